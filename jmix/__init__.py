@@ -1,0 +1,9 @@
+"""How much does an epidemic depend on who mixes with whom?
+
+The public names are listed in `__init__.pyi` and load on first use, so that importing jmix is
+quick and changes no JAX setting.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

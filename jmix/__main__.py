@@ -1,0 +1,3 @@
+from jmix.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""From a model to answers: R0, trajectories, equilibria, extremes and sensitivities."""

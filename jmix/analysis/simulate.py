@@ -1,0 +1,129 @@
+"""One member, as a pure JAX function."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jmix.analysis.outputs import choose_outputs
+from jmix.analysis.recording import Course, Snapshot, recordings, settle
+from jmix.arrays import is_concrete
+from jmix.errors import InputError
+from jmix.models.base import Model
+from jmix.parameters import check_parameters
+from jmix.solve.problem import Settings
+
+MOST_TIMES = 100_000
+
+
+def make_settings(
+    until: float | None,
+    times: int | Sequence[float] | None,
+    dtype: Any,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = Settings.max_steps,
+    stiff: bool | None = None,
+) -> Settings | None:
+    """Checked settings with defaults that suit the precision; None when nothing is to be solved."""
+    if until is None:
+        return None
+    single = np.dtype(dtype) == np.float32
+    rtol = (1e-4 if single else Settings.rtol) if rtol is None else rtol
+    atol = (1e-6 if single else Settings.atol) if atol is None else atol
+    for key, value in {"until": until, "rtol": rtol, "atol": atol, "max_steps": max_steps}.items():
+        if not 0 < value < math.inf:
+            raise InputError(f"{key}: got {value}. Give a finite number above 0.")
+    tightest = 1e-5 if single else 1e-14
+    if not tightest <= rtol <= 0.1:
+        raise InputError(
+            f"rtol: {np.dtype(dtype)} cannot work to {rtol:g}. Give {tightest:g} to 0.1."
+        )
+    saved = _saved_times(times, until)
+    return Settings(float(until), saved, float(rtol), float(atol), int(max_steps), stiff)
+
+
+def _saved_times(times: Any, until: float) -> tuple[float, ...]:
+    if times is None:
+        return ()
+    counted = isinstance(times, int | np.integer)
+    count = int(times) if counted else np.size(times)
+    if not 1 + counted <= count <= MOST_TIMES or not (counted or np.ndim(times) == 1):
+        raise InputError(
+            f"times: got {times if np.ndim(times) == 0 else f'{count} times'}. Give a list of "
+            f"times, or a whole number of evenly spaced ones, from 2 to {MOST_TIMES:,}."
+        )
+    values = np.linspace(0, until, count) if counted else np.asarray(times, float)
+    if not (values[0] >= 0 and values[-1] <= until and (np.diff(values) > 0).all()):
+        raise InputError(f"times: they must rise, and lie from 0 to until, which is {until:g}.")
+    return tuple(values.tolist())
+
+
+def check_model(model: Model, sizes: Mapping[str, int] | None = None) -> dict[str, int]:
+    """Refuse a model with wrong shapes or values. Return the length of each dimension."""
+    if not isinstance(model, Model):
+        raise InputError(f"model: got {type(model).__name__}. Give a model, such as jmix.SIS(...).")
+    return check_parameters(model, sizes or model.sizes())
+
+
+def simulate(
+    model: Model,
+    until: float | None = None,
+    *,
+    outputs: Iterable[str] | None = None,
+    times: int | Sequence[float] | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = Settings.max_steps,
+    stiff: bool = False,
+    derivatives: str = "reverse",
+) -> dict[str, Array]:
+    """Solve one model from time 0 with diffrax, and give its outputs and `status` by name.
+
+    It works under jit, vmap and grad, in the precision to which JAX is set. A model that fails
+    gets a status other than 0, and NaN outputs. For many members, `run_ensemble` is far faster.
+
+    Args:
+        model: such as `SIS` or `SIR`.
+        until: the time at which to end. Outputs such as R0 need none.
+        outputs: names from the reference; by default R0, assortativity, final and peak prevalence.
+        times: when to save trajectories: a list, or a number of evenly spaced times.
+        rtol, atol: the error allowed in each step, relative and in people.
+        max_steps: when to give up.
+        stiff: whether to use an implicit method.
+        derivatives: "reverse" serves jax.grad; "forward" serves jax.jvp and jax.jacfwd.
+
+    >>> import jmix
+    >>> model = jmix.SIS(mixing=jmix.Proportionate(), population=[2000, 18000], activity=[7, 1],
+    ...                  initial_prevalence=0.01, transmission=0.5, recovery=2.1)
+    >>> print(f"{simulate(model)['r0']:.4f}")
+    0.8631
+    """
+    if derivatives not in ("reverse", "forward"):
+        raise InputError(f"derivatives: got {derivatives!r}. Give 'reverse' or 'forward'.")
+    check_model(model)
+    state = eqx.filter_eval_shape(lambda m: m.initial_state(), model)
+    dtype = jnp.result_type(*jax.tree.leaves(state))
+    settings = make_settings(until, times, dtype, rtol, atol, max_steps, stiff)
+    chosen = choose_outputs(model, outputs, has_end=until is not None, has_times=times is not None)
+    results, at_start = _simulate(*recordings(model, chosen), settings, derivatives)
+    if is_concrete(model, at_start) and at_start:
+        raise InputError(f"mixing: {model.explain(0.0, model.initial_state(), {})}")
+    return {name: results[name] for name in (*chosen, "status")}
+
+
+@eqx.filter_jit
+def _simulate(
+    snapshot: Snapshot, course: Course | None, settings: Settings, derivatives: Any
+) -> tuple[dict[str, Array], Array]:
+    from jmix.solve.reference import solve_one
+
+    still = snapshot()
+    moving = solve_one(course, settings, derivatives) if course else {}
+    names = snapshot.names + (course.names if course else ())
+    return settle(still, moving, names, jnp), still["status_at_start"]

@@ -1,0 +1,48 @@
+"""Names for common array shapes, and arithmetic that keeps gradients finite."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Real
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Time = Real[ArrayLike, ""]
+ByGroup = Float[Array, "group"]
+Matrix = Float[Array, "group partner_group"]
+# One number for all groups, or one for each.
+Rate = Float[Array, "*#group"]
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Float[Array, "..."]:
+    """numerator / denominator, or 0 where the denominator is 0, with finite gradients."""
+    empty = jnp.asarray(denominator) == 0
+    return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
+
+
+def fractions(amounts: ByGroup) -> ByGroup:
+    """Scale to a sum of 1. All zeros stay zeros."""
+    return amounts * ratio(1.0, jnp.sum(amounts))
+
+
+def not_negative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Lift rounding errors below 0 to 0, and leave the gradient as it was."""
+    return values - jax.lax.stop_gradient(jnp.minimum(values, 0))
+
+
+def floats(*values: Any) -> tuple[Float[Array, "..."], ...]:
+    """The values as arrays of one floating type: the widest among them."""
+    arrays = [jnp.asarray(value) for value in values]
+    dtype = jnp.result_type(*arrays, float)
+    return tuple(array.astype(dtype) for array in arrays)
+
+
+def slack(like: Float[Array, "..."]) -> float:
+    """How far rounding may push a probability: 4e-10 in float64, 7e-5 in float32."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.6
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether the values can be read, as they cannot under jit, vmap or grad."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

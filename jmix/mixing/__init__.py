@@ -1,0 +1,1 @@
+"""Who mixes with whom: the affinity representation, its families and measures. Pure JAX."""

@@ -1,0 +1,62 @@
+"""What every one-sex mixing can do."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, Float
+
+from jmix.arrays import ByGroup, Flag, Matrix, Rate, Time, floats, is_concrete, not_negative
+from jmix.errors import InputError
+from jmix.mixing.axioms import Labels, check_supply, first_breach, obeys_axioms
+from jmix.parameters import check_options, check_parameters
+
+
+class Mixing(eqx.Module):
+    """A rule that turns the groups' supplies of partnerships into a mixing matrix p.
+
+    p[i, j] is the fraction of row group i's partners that come from column group j. A group's
+    supply is its population times its activity. A subclass defines `formula`, and overrides the
+    other methods only where its structure makes them cheaper.
+    """
+
+    def __check_init__(self) -> None:
+        check_options(self)
+
+    @abc.abstractmethod
+    def formula(self, supply: ByGroup, time: Time) -> Matrix:
+        """p as the family's formula gives it, whether valid or not."""
+
+    def matrix(self, supply: Float[ArrayLike, "group"], time: Time = 0.0) -> Matrix:
+        """p. Where none is valid: a ValueError that says why, or NaN under jit, vmap and grad."""
+        (supply,) = floats(supply)
+        if supply.ndim != 1:
+            raise InputError(f"supply: got shape {supply.shape}. Give one number for each group.")
+        check_parameters(self, {"group": len(supply)})
+        if is_concrete(supply):
+            check_supply(supply)
+        valid = self.is_valid(supply, time) & jnp.all(supply >= 0)
+        if is_concrete(self, supply, time, valid) and not valid:
+            raise InputError(self.explain(supply, time))
+        return jnp.where(valid, not_negative(self.formula(supply, time)), jnp.nan)
+
+    def apply(self, supply: ByGroup, values: ByGroup, time: Time = 0.0) -> ByGroup:
+        """p @ values: the mean of `values` over each group's partners.
+
+        This is the inner loop of every model, so it checks nothing: see `is_valid`.
+        """
+        supply, values = floats(supply, values)
+        return self.formula(supply, time) @ values
+
+    def realised(self, supply: ByGroup, time: Time = 0.0) -> Rate:
+        """Partnerships formed for each one offered: 1, unless the family adjusts activity."""
+        return jnp.ones((), jnp.result_type(supply, float))
+
+    def is_valid(self, supply: ByGroup, time: Time = 0.0) -> Flag:
+        """Whether p obeys the axioms at these supplies."""
+        return obeys_axioms(self.formula(supply, time), supply * self.realised(supply, time))
+
+    def explain(self, supply: ByGroup, time: Time = 0.0, groups: Labels = None) -> str:
+        """Why there is no valid p at these supplies, and the way out."""
+        realised = supply * self.realised(supply, time)
+        return first_breach(self.formula(supply, time), realised, groups) or "p is not valid."

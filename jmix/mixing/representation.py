@@ -1,0 +1,95 @@
+"""The representation of Busenberg and Castillo-Chavez: every valid p through a symmetric phi.
+
+    p_ij = s_j (R_i R_j / V + phi_ij),    R = 1 - phi s,    V = s . R
+
+s is each group's share of all partnerships and R its unreserved part, left to random mixing.
+"""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jmix.arrays import ByGroup, Flag, Matrix, Scalar, Time, floats, fractions, slack
+from jmix.mixing.axioms import Labels
+from jmix.mixing.base import Mixing
+
+
+def inverse_mean(unreserved: ByGroup, share: ByGroup) -> Scalar:
+    """1 / V, or 0 where all partnerships are reserved, which is the limit of R_i R_j / V.
+
+    The test is on R and not on V: V is also tiny when only a tiny group has anything left, and
+    that group's row needs the term.
+    """
+    weighted = share * unreserved
+    mean = jnp.sum(weighted)
+    rounding = 32 * float(jnp.finfo(mean.dtype).eps)
+    gone = (jnp.sum(weighted * unreserved) <= rounding**2) | (mean == 0)
+    return jnp.where(gone, 0, 1 / jnp.where(gone, 1, mean))
+
+
+def is_symmetric(matrix: Matrix) -> Flag:
+    """Whether a matrix equals its transpose, to rounding."""
+    return jnp.all(jnp.abs(matrix - matrix.T) <= slack(matrix) * (1 + jnp.abs(matrix)))
+
+
+class AffinityMixing(Mixing):
+    """A mixing given by its affinity matrix. A subclass defines `affinity_at`."""
+
+    @abc.abstractmethod
+    def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
+        """phi, which may depend on the shares and on time."""
+
+    def reserved(self, share: ByGroup, values: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
+        """phi s and phi (s * values), in one pass over phi."""
+        columns = jnp.stack([share, share * values])
+        both = jnp.sum(self._symmetric(share, time) * columns[:, None, :], axis=-1)
+        return both[0], both[1]
+
+    def formula(self, supply: ByGroup, time: Time) -> Matrix:
+        share = fractions(supply)
+        affinity = self._symmetric(share, time)
+        # Equal to 1 - phi s, but free of cancellation for phi near 1.
+        unreserved = jnp.sum((1 - affinity) * share, axis=-1)
+        random = (unreserved * inverse_mean(unreserved, share))[:, None] * unreserved
+        return jnp.where(supply[:, None] > 0, share * (random + affinity), 0)
+
+    def apply(self, supply: ByGroup, values: ByGroup, time: Time = 0.0) -> ByGroup:
+        supply, values = floats(supply, values)
+        share = fractions(supply)
+        reserved, chosen = self.reserved(share, values, time)
+        unreserved = 1 - reserved
+        random = jnp.sum(share * unreserved * values) * inverse_mean(unreserved, share)
+        return jnp.where(supply > 0, unreserved * random + chosen, 0)
+
+    def is_valid(self, supply: ByGroup, time: Time = 0.0) -> Flag:
+        (supply,) = floats(supply)
+        share = fractions(supply)
+
+        def entries_hold() -> Flag:
+            mixing = self.formula(supply, time)
+            # Rows fall short only where V = 0 while R is not 0.
+            rows = jnp.where(supply > 0, jnp.abs(mixing.sum(axis=1) - 1), 0)
+            held = jnp.all(mixing >= -slack(mixing)) & jnp.all(rows <= slack(mixing))
+            return held & is_symmetric(self.affinity_at(share, time))
+
+        return jax.lax.cond(self.surely_valid(share, time), lambda: jnp.array(True), entries_hold)
+
+    def surely_valid(self, share: ByGroup, time: Time) -> Flag:
+        """A cheap, sufficient test, which spares most sweeps a look at p after every step."""
+        affinity = self.affinity_at(share, time)
+        return jnp.all((affinity >= 0) & (affinity <= 1) & (affinity == affinity.T))
+
+    def explain(self, supply: ByGroup, time: Time = 0.0, groups: Labels = None) -> str:
+        if not is_symmetric(self.affinity_at(fractions(supply), time)):
+            return "The affinity is not symmetric. Give phi[i, j] and phi[j, i] the same value."
+        return (
+            f"{super().explain(supply, time, groups)} The affinity is not valid at these "
+            "supplies: move it toward [0, 1], where every affinity is."
+        )
+
+    def _symmetric(self, share: ByGroup, time: Time) -> Float[Array, "group group"]:
+        # Changes no valid phi, but makes gradients symmetric, so that descent keeps phi so.
+        affinity = self.affinity_at(share, time)
+        return (affinity + affinity.T) * 0.5

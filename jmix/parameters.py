@@ -1,0 +1,208 @@
+"""Declared parameters of models and mixings.
+
+A field made by `parameter` states its shapes and range once. Specs, sweeps, stored results and
+error messages all read that declaration, so a new model or family needs no code in any of them.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jmix.arrays import is_concrete
+from jmix.errors import InputError, suggest
+
+Dims = tuple[str, ...]
+Path = tuple[str | int, ...]
+
+NUMBER: Dims = ()
+BY_GROUP: Dims = ("group",)
+BY_PAIR: Dims = ("group", "partner_group")
+
+
+def axis_of(dim: str) -> str:
+    """The dimension whose length and labels `dim` shares."""
+    return dim.removeprefix("partner_")
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """What a parameter may be."""
+
+    shapes: tuple[Dims, ...]
+    low: float = -math.inf
+    high: float = math.inf
+    positive: bool = False
+    symmetric: bool = False
+
+    def dims(self, key: str, shape: tuple[int, ...], sizes: Mapping[str, int]) -> Dims:
+        """Name the axes of a value, or say which shapes would do."""
+        for dims in self.shapes:
+            if len(dims) == len(shape) and all(
+                sizes.get(axis_of(dim), length) == length
+                for dim, length in zip(dims, shape, strict=True)
+            ):
+                return dims
+        wanted = " or ".join(_describe_dims(dims, sizes) for dims in self.shapes)
+        raise InputError(f"{key}: got {_describe_shape(shape)}. Give {wanted}.")
+
+    def check_range(self, key: str, value: Float[np.ndarray, "..."]) -> None:
+        """Refuse numbers that are not finite or lie outside the range."""
+        low = value > 0 if self.positive else value >= self.low
+        bad = ~(np.isfinite(value) & low & (value <= self.high))
+        if not bad.any():
+            return
+        where = tuple(int(i) for i in np.argwhere(bad)[0])
+        if self.high < math.inf:
+            wanted = f"from {self.low:g} to {self.high:g}"
+            wanted = wanted if self.low > -math.inf else f"of at most {self.high:g}"
+        elif self.low > -math.inf:
+            wanted = f"of {self.low:g} or more"
+        else:
+            wanted = "above 0" if self.positive else "only"
+        place = f" at {list(where)}" if where else ""
+        raise InputError(
+            f"{key}: {value[where]:g}{place} is out of range. Give finite numbers {wanted}."
+        )
+
+    def check(self, key: str, value: Float[np.ndarray, "..."]) -> None:
+        """Refuse a value, or a stack of values, that is out of range or not symmetric."""
+        self.check_range(key, value)
+        if self.symmetric and value.ndim >= 2:
+            check_symmetric(key, value)
+
+
+def check_symmetric(key: str, value: Float[np.ndarray, "... group group"]) -> None:
+    """Refuse a matrix that differs from its transpose by more than rounding."""
+    tolerance = float(np.finfo(value.dtype).eps) ** 0.6
+    bad = np.abs(value - value.swapaxes(-1, -2)) > tolerance * (1 + np.abs(value))
+    if bad.any():
+        here = tuple(int(i) for i in np.argwhere(bad)[0])
+        there = (*here[:-2], here[-1], here[-2])
+        raise InputError(
+            f"{key}: not symmetric: {list(here)} is {value[here]:.12g} but {list(there)} is "
+            f"{value[there]:.12g}. Give both the same value."
+        )
+
+
+def parameter(
+    *shapes: Dims,
+    low: float = -math.inf,
+    high: float = math.inf,
+    positive: bool = False,
+    symmetric: bool = False,
+    **field: Any,
+) -> Any:
+    """A field that holds numbers of one of the given shapes."""
+    rule = Rule(shapes, low, high, positive, symmetric)
+    return eqx.field(converter=_as_numbers, metadata={"rule": rule}, **field)
+
+
+def option(*choices: Any, **field: Any) -> Any:
+    """A field that holds one of a few words, the first by default."""
+    return eqx.field(static=True, default=choices[0], metadata={"choices": choices}, **field)
+
+
+def _as_numbers(value: Any) -> Any:
+    if value is None or callable(value) or isinstance(value, jax.Array):
+        return value
+    if not is_concrete(value):
+        return jnp.asarray(value)
+    # NumPy keeps every digit, even while JAX is set to float32.
+    array = np.asarray(value)
+    return array if array.dtype == np.float32 else array.astype(np.float64)
+
+
+class Declared(NamedTuple):
+    """A parameter found in a model."""
+
+    path: Path
+    rule: Rule
+    value: Any
+
+    @property
+    def name(self) -> str:
+        """Its key in a spec: `recovery`, `affinity`, or `parts.0.affinity` within a blend."""
+        return ".".join(str(step) for step in self.path if step != "mixing")
+
+
+def declared(tree: Any, path: Path = ()) -> Iterator[Declared]:
+    """Every parameter of a model or a mixing, with those of the mixings inside it."""
+    if isinstance(tree, tuple | list):
+        for index, item in enumerate(tree):
+            yield from declared(item, (*path, index))
+    elif isinstance(tree, eqx.Module):
+        for field in dataclasses.fields(tree):  # type: ignore[arg-type]
+            value = getattr(tree, field.name)
+            if "rule" in field.metadata and not callable(value):
+                yield Declared((*path, field.name), field.metadata["rule"], value)
+            else:
+                yield from declared(value, (*path, field.name))
+
+
+def find(tree: Any, name: str) -> Declared:
+    """The parameter with this name."""
+    known = {found.name: found for found in declared(tree)}
+    if name not in known:
+        raise InputError(f"{name}: not a number in the model or its mixing. {suggest(name, known)}")
+    return known[name]
+
+
+def replace(tree: Any, values: Mapping[Path, Any]) -> Any:
+    """A copy of the model with the parameters at these paths replaced."""
+
+    def places(root: Any) -> list[Any]:
+        return [functools.reduce(_descend, path, root) for path in values]
+
+    return eqx.tree_at(places, tree, list(values.values()), is_leaf=lambda leaf: leaf is None)
+
+
+def _descend(node: Any, step: str | int) -> Any:
+    return node[step] if isinstance(step, int) else getattr(node, step)
+
+
+def check_parameters(tree: Any, sizes: Mapping[str, int]) -> dict[str, int]:
+    """Check every shape, and every value that can be read. Return each dimension's length."""
+    sizes = dict(sizes)
+    for found in declared(tree):
+        if found.value is None:
+            continue
+        shape = np.shape(found.value)
+        for dim, length in zip(found.rule.dims(found.name, shape, sizes), shape, strict=True):
+            sizes.setdefault(axis_of(dim), length)
+        if is_concrete(found.value):
+            found.rule.check(found.name, np.asarray(found.value) * 1.0)
+    return sizes
+
+
+def check_options(module: Any) -> None:
+    """Refuse a word that is not among its field's choices."""
+    for field in dataclasses.fields(module):
+        choices, value = field.metadata.get("choices"), getattr(module, field.name)
+        if choices and not callable(value) and value not in choices:
+            if isinstance(choices[0], bool):
+                raise InputError(f"{field.name}: got {value!r}. Give true or false.")
+            raise InputError(
+                f"{field.name}: unknown choice {value!r}. {suggest(str(value), choices)}"
+            )
+
+
+def _describe_shape(shape: tuple[int | str, ...]) -> str:
+    if not shape:
+        return "one number"
+    if len(shape) == 1:
+        return f"a list of {shape[0]}"
+    return f"a {' x '.join(map(str, shape))} {'matrix' if len(shape) == 2 else 'array'}"
+
+
+def _describe_dims(dims: Dims, sizes: Mapping[str, int]) -> str:
+    shape = _describe_shape(tuple(sizes.get(axis_of(dim), "N") for dim in dims))
+    names = " by ".join(dim.replace("_", " ") for dim in dims)
+    return f"{shape} ({'one for each ' * (len(dims) == 1)}{names})" if dims else shape

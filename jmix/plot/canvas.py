@@ -1,0 +1,62 @@
+"""The look that all figures share, and saving them."""
+
+import contextlib
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+import matplotlib
+import matplotlib.figure
+from matplotlib.rcsetup import cycler
+
+from jmix.errors import InputError
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+_FORMATS = (".png", ".svg", ".pdf")
+_STYLE = {
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": "medium",
+    "figure.titleweight": "bold",
+    "figure.titlesize": "large",
+    "font.size": 9,
+    "legend.frameon": False,
+    # A $ in a group's name is a dollar sign.
+    "text.parse_math": False,
+}
+
+
+class Figure(matplotlib.figure.Figure):
+    """A matplotlib figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+@contextlib.contextmanager
+def canvas(width: float, height: float) -> Iterator[Figure]:
+    """A new figure, sized in inches, and jmix's style while it is drawn."""
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure((width, height), dpi=120, layout="constrained")
+        yield figure
+        # Ticks are made on first drawing, and must be made in this style.
+        figure.draw_without_rendering()
+
+
+def check_picture_name(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"{path}: not a kind of picture. End the name in {', '.join(_FORMATS)}.")
+
+
+def save(figure: matplotlib.figure.Figure, path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Choose another place."
+        ) from None

@@ -1,0 +1,192 @@
+"""Figures of a sweep's result."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jmix.errors import InputError, suggest
+from jmix.plot import panels
+from jmix.plot.canvas import Figure, canvas
+from jmix.plot.panels import Series, words
+from jmix.sweep.result import ResultSource, named, open_result
+from jmix.sweep.sample import sample_members, with_outputs
+
+MOST_MEMBERS_DRAWN = 2000
+_MOST_COLUMNS = 4
+_MATRICES = {"initial_affinity": "affinity phi", "initial_mixing": "mixing p"}
+
+Panel = Callable[[Axes], None]
+
+
+class Row(NamedTuple):
+    title: str
+    panels: list[Panel]
+
+
+def plot_result(
+    result: ResultSource, kind: str = "overview", *, outputs: Sequence[str] | None = None
+) -> Figure:
+    """Draw a result, from a Dataset or its folder, as a matplotlib figure.
+
+    Args:
+        result: at most 2,000 of its solved members are drawn, chosen at random. What a figure
+            needs and the result did not record is computed for them.
+        kind: "trajectories" with quantile bands; outputs against the "inputs" that move them
+            most; outputs against "assortativity"; "matrices", which are phi and p of the members
+            with the lowest and the highest output; or an "overview" of all four.
+        outputs: which to draw. By default, the first that were recorded.
+    """
+    if kind != "overview" and kind not in _KINDS:
+        raise InputError(f"kind: unknown choice {kind!r}. {suggest(kind, ['overview', *_KINDS])}")
+    result = open_result(result)
+    recorded = named(result, "output")
+    outputs = [outputs] if isinstance(outputs, str) else outputs
+    for name in outputs or ():
+        if name not in recorded:
+            raise InputError(
+                f"output: the result has no output {name!r}. {suggest(name, recorded)}"
+            )
+    kept = [
+        name
+        for name in recorded
+        if name in (outputs or recorded) or name in ("assortativity", *_MATRICES)
+    ]
+    count = min(MOST_MEMBERS_DRAWN, max(2**28 * result.sizes["member"] // result.nbytes, 50))
+    sample = sample_members(result, [*named(result, "input"), *kept], count)
+    chosen = list(outputs or (name for name in recorded if name != "assortativity")) or recorded
+
+    if kind == "overview":
+        rows = [row for draw in _KINDS.values() for row in draw(sample, chosen)[:1]]
+        if len(rows) > 2 and len(rows[0].panels) == 1 and len(rows[1].panels) < _MOST_COLUMNS:
+            rows[:2] = [
+                Row(
+                    f"{rows[0].title}, and {rows[1].title.lower()}", rows[0].panels + rows[1].panels
+                )
+            ]
+    else:
+        rows = _KINDS[kind](sample, chosen)
+    if not rows:
+        raise InputError(
+            f"kind: this result has nothing to draw as {kind}. {_NEEDS.get(kind, '')}".strip()
+        )
+
+    with canvas(
+        max(3.3 * max(len(row.panels) for row in rows), 6), 3.1 * len(rows) + 0.3
+    ) as figure:
+        for part, row in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
+            part.suptitle(row.title, x=0.01, ha="left")
+            for axes, draw in zip(
+                part.subplots(1, len(row.panels), squeeze=False)[0], row.panels, strict=True
+            ):
+                draw(axes)
+        drawn, members = sample.sizes["member"], result.sizes["member"]
+        figure.supxlabel(
+            f"{drawn:,} of {members:,} members drawn", x=0.99, ha="right", size=8, color="0.35"
+        )
+    return figure
+
+
+def _series(sample: xr.Dataset, names: Sequence[str]) -> dict[str, Series]:
+    """Each number that these variables hold for a member. Mirror entries count once."""
+    series = {}
+    for array in (sample[name] for name in names if "time" not in sample[name].dims):
+        values, labels = array.values, [array[dim].values for dim in array.dims[1:]]
+        mirrored = values.ndim == 3 and np.array_equal(values, values.swapaxes(1, 2))
+        for place in np.ndindex(values.shape[1:]):
+            if not (mirrored and place[0] > place[1]):
+                index = ", ".join(str(names[i]) for names, i in zip(labels, place, strict=True))
+                series[f"{array.name}[{index}]" if place else str(array.name)] = values[:, *place]
+    return series
+
+
+def _answers(sample: xr.Dataset, outputs: Sequence[str]) -> list[tuple[str, Series]]:
+    """The outputs as finite series, those of the whole population first."""
+    series = _series(sample, sorted(outputs, key=lambda name: sample[name].ndim))
+    return [(name, values) for name, values in series.items() if np.isfinite(values).all()]
+
+
+def _trajectories(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
+    names = [name for name in outputs if "time" in sample[name].dims]
+    if not names:
+        sample = with_outputs(sample, ["prevalence"])
+        names = ["prevalence"] * ("prevalence" in sample)
+    drawn: list[Panel] = [functools.partial(panels.bands, array=sample[name]) for name in names]
+    return [Row("Over time", drawn[start : start + 3]) for start in range(0, len(drawn), 3)]
+
+
+def _against_assortativity(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
+    sample = with_outputs(sample, ["assortativity"])
+    if "assortativity" not in sample or sample.sizes["member"] == 1:
+        return []
+    x = ("assortativity (Newman's r)", sample["assortativity"].values)
+    drawn: list[Panel] = [
+        functools.partial(panels.scatter, x=x, y=y) for y in _answers(sample, outputs)[:9]
+    ]
+    return [
+        Row("Against assortativity", drawn[start : start + 3]) for start in range(0, len(drawn), 3)
+    ]
+
+
+def _against_inputs(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
+    inputs = [pair for pair in _series(sample, named(sample, "input")).items() if np.ptp(pair[1])]
+    rows = []
+    for y in _answers(sample, outputs)[:5] if inputs else ():
+        ranks = y[1].argsort().argsort()
+
+        def pull(x: tuple[str, Series], ranks: np.ndarray = ranks) -> float:
+            """The spread of the output's mean rank over slices of the input."""
+            slices = np.array_split(ranks[x[1].argsort(kind="stable")], min(8, len(ranks)))
+            return float(np.var([part.mean() for part in slices]))
+
+        strongest = sorted(inputs, key=pull, reverse=True)[:_MOST_COLUMNS]
+        which = "the inputs that move it most" if len(inputs) > len(strongest) else "the inputs"
+        title = words(y[0])
+        rows.append(
+            Row(
+                f"{title[0].upper()}{title[1:]} against {which}",
+                [functools.partial(panels.scatter, x=x, y=y) for x in strongest],
+            )
+        )
+    return rows
+
+
+def _matrices(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
+    title, members = "At time 0", {"": 0}
+    if sample.sizes["member"] > 1 and (answers := _answers(sample, outputs)):
+        name, values = answers[0]
+        title = f"At time 0, for the lowest and the highest {words(name)} drawn"
+        members = {
+            f"\n{end} {words(name)}: {values[i]:.3g}": int(i)
+            for end, i in (("lowest", values.argmin()), ("highest", values.argmax()))
+        }
+    pair = with_outputs(sample.isel(member=list(members.values())), list(_MATRICES))
+    drawn: list[Panel] = [
+        functools.partial(
+            panels.heat_map,
+            matrix=pair[name].isel(member=place),
+            title=what + which,
+            limits=(float(pair[name].min()), float(pair[name].max())),
+        )
+        for place, which in enumerate(members)
+        for name, what in _MATRICES.items()
+        if name in pair
+    ]
+    return [Row(title, drawn)] if drawn else []
+
+
+_KINDS = {
+    "trajectories": _trajectories,
+    "assortativity": _against_assortativity,
+    "inputs": _against_inputs,
+    "matrices": _matrices,
+}
+_NEEDS = {
+    "trajectories": 'Give until in [solve], and record "prevalence" at some times.',
+    "assortativity": 'Vary something, and record "assortativity" and another output.',
+    "inputs": "Vary something in [vary].",
+    "matrices": 'Record "initial_affinity" and "initial_mixing".',
+}

@@ -1,0 +1,1 @@
+"""Solvers for ensembles of differential equations. Nothing here knows of epidemics."""

@@ -1,0 +1,179 @@
+"""The elementwise operations: each as NumPy folds it and as LLVM computes it on a vector."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmix.solve.fused.ir import Function
+
+Emit = Callable[..., str]
+
+
+class Operation(NamedTuple):
+    fold: Any
+    emit: Emit
+    identity: float | None = None
+
+
+def _instruction(name: str) -> Emit:
+    # `contract` lets a product and a sum round once. Nothing is reordered, and NaN stays NaN.
+    return lambda f, a, b: f.pure(f"{name} contract nsz {f.vector} {a}, {b}")
+
+
+def _intrinsic(name: str) -> Emit:
+    return lambda f, *args: f.intrinsic(name, *args)
+
+
+def _test(f: Function, how: str, a: str, b: str | float) -> str:
+    return f.pure(f"fcmp {how} {f.vector} {a}, {b if isinstance(b, str) else f.number(b)}")
+
+
+def _comparison(how: str) -> Emit:
+    return lambda f, a, b: f.choose(_test(f, how, a, b), f.number(1), f.number(0))
+
+
+def _logic(name: str) -> Emit:
+    def emit(f: Function, a: str, b: str) -> str:
+        mask = f.pure(f"{name} {f.mask} {f.truth(a)}, {f.truth(b)}")
+        return f.choose(mask, f.number(1), f.number(0))
+
+    return emit
+
+
+def _library(name: str) -> Emit:
+    """A function of the C maths library, called lane by lane."""
+
+    def emit(f: Function, *args: str) -> str:
+        f.declare(f"declare double @{name}({', '.join(['double'] * len(args))})")
+        result = "poison"
+        for lane in range(f.lanes):
+            values = [f.pure(f"extractelement {f.vector} {arg}, i64 {lane}") for arg in args]
+            value = f.pure(f"call double @{name}({', '.join(f'double {v}' for v in values)})")
+            result = f.pure(f"insertelement {f.vector} {result}, double {value}, i64 {lane}")
+        return result
+
+    return emit
+
+
+_add, _sub, _mul, _div = map(_instruction, ("fadd", "fsub", "fmul", "fdiv"))
+
+# log(2) in two parts. The first has so few bits that its multiples by exponents are exact.
+_LN2_HIGH = math.ldexp(math.floor(math.ldexp(math.log(2), 32)), -32)
+_LN2_LOW = 1.9082149292705877e-10
+# Adding this rounds a small number to an integer, and leaves that in the lowest bits.
+_ROUNDER = 1.5 * 2**52
+
+
+def _polynomial(f: Function, x: str, coefficients: Sequence[float]) -> str:
+    """Lowest power first. Estrin's scheme, whose chain of dependent steps is short."""
+    terms = [f.number(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [_add(f, low, _mul(f, high, x)) for low, high in pairs] + terms[
+            len(terms) // 2 * 2 :
+        ]
+        x = _mul(f, x, x)
+    return terms[0]
+
+
+def _on_bits(f: Function, value: str, *steps: tuple[str, int]) -> str:
+    bits = f.pure(f"bitcast {f.vector} {value} to {f.integers}")
+    for name, operand in steps:
+        bits = f.pure(f"{name} {f.integers} {bits}, splat (i64 {operand})")
+    return f.pure(f"bitcast {f.integers} {bits} to {f.vector}")
+
+
+def _exp(f: Function, x: str) -> str:
+    """exp(x) = 2^k exp(r), with |r| <= log(2) / 2."""
+    x = f.choose(_test(f, "olt", x, -750), f.number(-750), x)
+    x = f.choose(_test(f, "ogt", x, 715), f.number(715), x)
+    k = f.intrinsic("rint", _mul(f, x, f.number(1 / math.log(2))))
+    r = _sub(f, _sub(f, x, _mul(f, k, f.number(_LN2_HIGH))), _mul(f, k, f.number(_LN2_LOW)))
+    tail = _polynomial(f, r, [1 / math.factorial(n) for n in range(1, 14)])
+    result = _add(f, f.number(1), _mul(f, r, tail))
+    # 2^k in two halves, since it may lie beyond the exponent's range.
+    half = f.intrinsic("floor", _mul(f, k, f.number(0.5)))
+    for part in (half, _sub(f, k, half)):
+        result = _mul(f, result, _on_bits(f, _add(f, part, f.number(_ROUNDER + 1023)), ("shl", 52)))
+    return result
+
+
+def _log(f: Function, x: str) -> str:
+    """log(x) = k log(2) + 2 atanh((m - 1) / (m + 1)), with m within a factor sqrt(2) of 1."""
+    tiny = _test(f, "olt", x, 2.0**-1000)
+    scaled = f.choose(tiny, _mul(f, x, f.number(2.0**100)), x)
+    one, root, rounder = (int(np.float64(v).view(np.int64)) for v in (1, 0.5**0.5, _ROUNDER))
+    biased = _on_bits(f, scaled, ("add", one - root), ("lshr", 52), ("or", rounder))
+    k = _sub(f, biased, f.choose(tiny, f.number(_ROUNDER + 1123), f.number(_ROUNDER + 1023)))
+    m = _on_bits(f, scaled, ("add", one - root), ("and", 2**52 - 1), ("add", root))
+    z = _div(f, _sub(f, m, f.number(1)), _add(f, m, f.number(1)))
+    series = _mul(f, z, _polynomial(f, _mul(f, z, z), [2 / (2 * n + 1) for n in range(11)]))
+    result = _add(
+        f, _mul(f, k, f.number(_LN2_HIGH)), _add(f, series, _mul(f, k, f.number(_LN2_LOW)))
+    )
+    result = f.choose(_test(f, "oeq", x, math.inf), x, result)
+    result = f.choose(_test(f, "oeq", x, 0), f.number(-math.inf), result)
+    return f.choose(_test(f, "ult", x, 0), f.number(math.nan), result)
+
+
+def _power(f: Function, x: str, y: str) -> str:
+    size = f.intrinsic("fabs", x)
+    result = _exp(f, _mul(f, y, _log(f, size)))
+    result = f.choose(_test(f, "oeq", size, 1), size, result)
+    half = _mul(f, y, f.number(0.5))
+    signed = f.choose(
+        _test(f, "une", f.intrinsic("floor", half), half), _mul(f, result, f.number(-1)), result
+    )
+    signed = f.choose(_test(f, "une", f.intrinsic("floor", y), y), f.number(math.nan), signed)
+    result = f.choose(_test(f, "olt", x, 0), signed, result)
+    return f.choose(_test(f, "oeq", y, 0), f.number(1), result)
+
+
+def _vectorised(function: Callable[[float], float]) -> Any:
+    return np.vectorize(function, otypes=[float])
+
+
+# The C maths library's name for each JAX primitive that is left to it.
+LIBRARY = {
+    **{name: name for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
+    **{name: name for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
+    **{name: name for name in ("expm1", "log1p", "cbrt", "erf", "erfc", "lgamma", "nextafter")},
+    "rem": "fmod",
+}
+
+OPERATIONS: dict[str, Operation] = {
+    "add": Operation(np.add, _add, 0),
+    "sub": Operation(np.subtract, _sub),
+    "mul": Operation(np.multiply, _mul, 1),
+    "div": Operation(np.divide, _div),
+    "neg": Operation(np.negative, lambda f, a: f.pure(f"fneg {f.vector} {a}")),
+    "abs": Operation(np.abs, _intrinsic("fabs")),
+    "sqrt": Operation(np.sqrt, _intrinsic("sqrt")),
+    "floor": Operation(np.floor, _intrinsic("floor")),
+    "ceil": Operation(np.ceil, _intrinsic("ceil")),
+    "trunc": Operation(np.trunc, _intrinsic("trunc")),
+    "rint": Operation(np.rint, _intrinsic("rint")),
+    "max": Operation(np.maximum, _intrinsic("maximum"), -math.inf),
+    "min": Operation(np.minimum, _intrinsic("minimum"), math.inf),
+    "lt": Operation(np.less, _comparison("olt")),
+    "le": Operation(np.less_equal, _comparison("ole")),
+    "gt": Operation(np.greater, _comparison("ogt")),
+    "ge": Operation(np.greater_equal, _comparison("oge")),
+    "eq": Operation(np.equal, _comparison("oeq")),
+    "ne": Operation(np.not_equal, _comparison("une")),
+    "and": Operation(np.logical_and, _logic("and"), 1),
+    "or": Operation(np.logical_or, _logic("or"), 0),
+    "xor": Operation(np.logical_xor, _logic("xor"), 0),
+    "select": Operation(np.where, lambda f, test, yes, no: f.choose(f.truth(test), yes, no)),
+    "exp": Operation(np.exp, _exp),
+    "log": Operation(np.log, _log),
+    "pow": Operation(np.power, _power),
+    **{
+        name: Operation(
+            getattr(np, symbol, None) or _vectorised(getattr(math, symbol)), _library(symbol)
+        )
+        for name, symbol in LIBRARY.items()
+    },
+}

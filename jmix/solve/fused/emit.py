@@ -1,0 +1,267 @@
+"""Turns a graph into instructions.
+
+Small arrays become straight-line code and live in registers. Large ones become loops, so that the
+code stays in the instruction cache and compiles quickly at any size. An elementwise result that is
+used once is never stored, which makes a matrix product one more reduction.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmix.solve.fused.arithmetic import OPERATIONS
+from jmix.solve.fused.graph import (
+    Node,
+    Positions,
+    Shape,
+    UnsupportedError,
+    compact,
+    compose,
+    positions,
+)
+from jmix.solve.fused.ir import Buffer, Function
+
+# The most elements, and the most terms of a reduction, that are spelled out. Found by timing.
+UNROLLED_ELEMENTS = 12
+UNROLLED_TERMS = 128
+# Bounds the recursion in `_element`.
+DEEPEST_EXPRESSION = 40
+
+
+class Index(NamedTuple):
+    """A place along one axis: a constant, plus a loop's counter if there is one."""
+
+    offset: int
+    counter: str | None = None
+
+
+Place = tuple[Index, ...]
+
+
+@dataclasses.dataclass(eq=False)
+class View:
+    """Where a computed array's elements are: in a buffer, or among constants."""
+
+    source: Buffer | np.ndarray
+    where: Positions
+
+    @functools.cached_property
+    def strides(self) -> Shape | None:
+        """The step along each axis, if the positions are evenly spaced."""
+        core = compact(self.where)
+        steps = [np.diff(core, axis=axis) for axis in range(core.ndim)]
+        if any(step.size and (step != step.flat[0]).any() for step in steps):
+            return None
+        return tuple(int(step.flat[0]) if step.size else 0 for step in steps)
+
+
+class Emitter:
+    """Emits nodes into a function, and remembers where each one is."""
+
+    def __init__(self, function: Function, accumulators: int) -> None:
+        self.f = function
+        self._accumulators = accumulators
+        self._views: collections.ChainMap[Node, Any] = collections.ChainMap()
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """What is computed inside is forgotten afterwards."""
+        self._views = self._views.new_child()
+        yield
+        self._views = self._views.parents
+
+    def allocate(self, variable: Node) -> Buffer:
+        view = self._views[variable] = self._blank(variable.shape)
+        assert isinstance(view.source, Buffer)
+        return view.source
+
+    def value(self, node: Node) -> str:
+        """The vector of a scalar node."""
+        self.compute([node])
+        return self._element(node, ())
+
+    def copy(self, node: Node) -> Buffer:
+        """A new buffer with a computed node's elements in row-major order."""
+        buffer = self.f.buffer(node.size)
+        self._fill(View(buffer, positions(node.shape)), node)
+        return buffer
+
+    def assign(self, variables: Sequence[Node], values: Sequence[Node]) -> None:
+        """Overwrite variables, all at the same instant."""
+        pairs = [pair for pair in zip(variables, values, strict=True) if pair[0] is not pair[1]]
+        self.compute([value for _, value in pairs])
+        targets = [self._views[variable].source for variable, _ in pairs]
+        with self.scope():
+            for _, value in pairs:
+                if any(self._views[value].source is target for target in targets):
+                    self._views[value] = View(self.copy(value), positions(value.shape))
+            for variable, value in pairs:
+                self._fill(self._views[variable], value)
+
+    def compute(self, roots: Sequence[Node]) -> None:
+        """Emit whatever the roots need that is not there yet, in the program's own order."""
+        users: dict[Node, list[Node | None]] = collections.defaultdict(list)
+        stack: list[tuple[Node, Node | None]] = [(root, None) for root in roots]
+        while stack:
+            node, user = stack.pop()
+            if node not in self._views:
+                if node not in users:
+                    stack.extend((arg, node) for arg in node.args)
+                if user not in users[node]:
+                    users[node].append(user)
+        depth: dict[Node, int] = {}
+        for node in sorted(users, key=lambda node: node.serial):
+            user, *others = users[node]
+            reads_once = user is not None and (
+                user.op in OPERATIONS or user.op in ("reduce", "join")
+            )
+            level = 1 + max((depth.get(arg, 0) for arg in node.args), default=0)
+            if node.op in OPERATIONS and reads_once and not others and level < DEEPEST_EXPRESSION:
+                depth[node] = level
+            else:
+                self._views[node] = self._emit(node)
+
+    def _emit(self, node: Node) -> Any:
+        match node.op:
+            case "constant":
+                core = np.ascontiguousarray(compact(node.data)).reshape(compact(node.data).shape)
+                return View(core.ravel(), np.broadcast_to(positions(core.shape), node.shape))
+            case "take":
+                view = self._views[node.args[0]]
+                return View(view.source, compose(view.where, node.data))
+            case "result":
+                return self._views[node.args[0]][node.data]
+            case "unsupported":
+                raise UnsupportedError(f"the operation {node.data}")
+            case "loop":
+                return self._loop(node)
+            case "guard":
+                return self._guard(node)
+        view = self._blank(node.shape)
+        if node.op == "reduce":
+            self._reduce(view, node)
+        elif node.op == "join":
+            starts = itertools.accumulate((part.size for part in node.args), initial=0)
+            for part, start in zip(node.args, starts, strict=False):
+                self._fill(View(view.source, np.asarray(start + positions(part.shape))), part)
+        else:
+            self._fill(view, node)
+        return view
+
+    def _loop(self, node: Node) -> list[View]:
+        variables, going, updates = node.data
+        for variable in variables:
+            self.allocate(variable)
+        self.assign(variables, node.args[: len(variables)])
+        with self.f.repeat() as only_if, self.scope():
+            only_if(self.f.any(self.value(going)))
+            self.assign(variables, updates)
+        return [self._views[variable] for variable in variables]
+
+    def _guard(self, node: Node) -> list[View]:
+        views = [self._blank(result.shape) for result in node.data]
+        with self.f.when(self.f.any(self.value(node.args[0]))), self.scope():
+            self.compute(node.data)
+            for view, result in zip(views, node.data, strict=True):
+                self._fill(view, result)
+        return views
+
+    def _blank(self, shape: Shape) -> View:
+        return View(self.f.buffer(math.prod(shape)), positions(shape))
+
+    def _fill(self, view: View, node: Node) -> None:
+        tile = node.shape
+        if node.size > UNROLLED_ELEMENTS:
+            tile = _tile(node.shape, 2)
+        for places in self._tiles(node.shape, tile):
+            for place in places:
+                self._store(view, place, self._element(node, place))
+
+    def _reduce(self, view: View, node: Node) -> None:
+        (op, axis), (terms,) = node.data, node.args
+        combine, length = OPERATIONS[op].emit, terms.shape[axis]
+        looped = terms.size > UNROLLED_TERMS
+        tile = _tile(node.shape, self._accumulators) if looped else node.shape
+        for places in self._tiles(node.shape, tile):
+            # With few sums in flight, split each, so that no addition waits for the one before.
+            ways = max(1, min(4 // len(places), length // 2))
+            sums = self.f.buffer(len(places) * ways)
+            for slot in range(sums.size):
+                self.f.store(sums, slot, self.f.number(OPERATIONS[op].identity or 0))
+            for indices in self._along(length, ways if looped else length):
+                for turn, index in enumerate(indices):
+                    for number, place in enumerate(places):
+                        slot = number * ways + turn % ways
+                        term = self._element(terms, (*place[:axis], index, *place[axis:]))
+                        self.f.store(sums, slot, combine(self.f, self.f.load(sums, slot), term))
+            for number, place in enumerate(places):
+                parts = [self.f.load(sums, number * ways + way) for way in range(ways)]
+                while len(parts) > 1:
+                    parts = [*parts[2:], combine(self.f, parts[0], parts[1])]
+                self._store(view, place, parts[0])
+
+    def _along(self, length: int, tile: int) -> Iterator[list[Index]]:
+        """Cover an axis in tiles: the whole ones in a loop, if several, and then the rest."""
+        looped = length // tile * tile if length >= 2 * tile > 0 else 0
+        if looped:
+            with self.f.count(looped, tile) as counter:
+                yield [Index(offset, counter) for offset in range(tile)]
+        for start in range(looped, length, max(tile, 1)):
+            yield [Index(offset) for offset in range(start, min(start + tile, length))]
+
+    def _tiles(self, shape: Shape, tile: Shape) -> Iterator[list[Place]]:
+        if not shape:
+            yield [()]
+            return
+        for indices in self._along(shape[0], tile[0]):
+            for places in self._tiles(shape[1:], tile[1:]):
+                yield [(index, *place) for index in indices for place in places]
+
+    def _element(self, node: Node, place: Place) -> str:
+        if node not in self._views:
+            return OPERATIONS[node.op].emit(self.f, *(self._element(a, place) for a in node.args))
+        view = self._views[node]
+        offset = self._offset(view, place)
+        if isinstance(view.source, Buffer):
+            return self.f.load(view.source, offset)
+        if isinstance(offset, int):
+            return self.f.number(view.source[offset])
+        return self.f.splat(self.f.read(self.f.table(view.source), offset))
+
+    def _store(self, view: View, place: Place, value: str) -> None:
+        assert isinstance(view.source, Buffer)
+        self.f.store(view.source, self._offset(view, place), value)
+
+    def _offset(self, view: View, place: Place) -> int | str:
+        counters = [(axis, index.counter) for axis, index in enumerate(place) if index.counter]
+        if counters and view.strides is None:
+            core = compact(view.where)
+            slots = View(core, np.broadcast_to(positions(core.shape), view.where.shape))
+            return self.f.read(
+                self.f.table(core.astype(np.int64)), self._offset(slots, place), "i64"
+            )
+        offset = int(view.where[tuple(index.offset for index in place)])
+        moving = None
+        for axis, counter in counters:
+            if view.strides and view.strides[axis]:
+                term = self.f.pure(f"mul nsw i64 {counter}, {view.strides[axis]}")
+                moving = term if moving is None else self.f.pure(f"add nsw i64 {moving}, {term}")
+        return offset if moving is None else self.f.pure(f"add nsw i64 {moving}, {offset}")
+
+
+def _tile(shape: Shape, budget: int) -> Shape:
+    """A block of at most `budget` elements, near square, so that each load serves several."""
+    tile = [1] * len(shape)
+    wide = [axis for axis, length in enumerate(shape) if length > 1][-2:]
+    for axis in sorted(wide, key=lambda axis: shape[axis]):
+        last = axis == max(wide, key=lambda axis: (shape[axis], axis))
+        tile[axis] = min(shape[axis], budget if last else math.isqrt(budget))
+        budget //= tile[axis]
+    return tuple(tile)

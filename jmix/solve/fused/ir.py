@@ -1,0 +1,233 @@
+"""Writes one LLVM function as text: its vectors, its memory and its control flow.
+
+A vector holds the same element of several members, one in each lane.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import struct
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from jaxtyping import Shaped
+
+
+@dataclasses.dataclass(eq=False)
+class Buffer:
+    """Vectors side by side, with the first and the last line that need them."""
+
+    name: str
+    size: int
+    first: int
+    last: int
+    # A buffer that is only ever addressed by constants can live in registers.
+    in_memory: bool = False
+    touched: set[int] = dataclasses.field(default_factory=set)
+
+
+class Function:
+    """A function under construction. Its argument `%work` points to scratch memory."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.vector = f"<{lanes} x double>"
+        self.mask = f"<{lanes} x i1>"
+        self.integers = f"<{lanes} x i64>"
+        self._entry: list[str] = []
+        self._lines: list[str] = []
+        self._globals: dict[str, None] = {}
+        self._tables: dict[tuple[str, bytes], str] = {}
+        self._buffers: list[Buffer] = []
+        self._names = itertools.count()
+        # What this block has already computed, loaded or stored. It halves the text to compile.
+        self._computed: dict[str, str] = {}
+        self._held: dict[Buffer, dict[int, str]] = {}
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(instruction)
+
+    def let(self, instruction: str) -> str:
+        name = f"%v{next(self._names)}"
+        self.do(f"{name} = {instruction}")
+        return name
+
+    def pure(self, instruction: str) -> str:
+        """As `let`, for an instruction that reads no memory."""
+        if instruction not in self._computed:
+            self._computed[instruction] = self.let(instruction)
+        return self._computed[instruction]
+
+    def declare(self, declaration: str) -> None:
+        self._globals[declaration] = None
+
+    def intrinsic(self, name: str, *args: str) -> str:
+        """Call one of LLVM's own functions of vectors."""
+        symbol = f"@llvm.{name}.v{self.lanes}f64"
+        self.declare(f"declare {self.vector} {symbol}({', '.join([self.vector] * len(args))})")
+        typed = ", ".join(f"{self.vector} {arg}" for arg in args)
+        return self.pure(f"call nsz {self.vector} {symbol}({typed})")
+
+    @staticmethod
+    def scalar(value: float) -> str:
+        return "0x" + struct.pack(">d", value).hex()
+
+    def number(self, value: float) -> str:
+        return f"splat (double {self.scalar(value)})"
+
+    def splat(self, scalar: str) -> str:
+        first = self.pure(f"insertelement {self.vector} poison, double {scalar}, i64 0")
+        zeros = f"<{self.lanes} x i32> zeroinitializer"
+        return self.pure(f"shufflevector {self.vector} {first}, {self.vector} poison, {zeros}")
+
+    def truth(self, value: str) -> str:
+        """A mask of the lanes that are not 0."""
+        return self.pure(f"fcmp une {self.vector} {value}, zeroinitializer")
+
+    def choose(self, mask: str, yes: str, no: str) -> str:
+        return self.pure(f"select {self.mask} {mask}, {self.vector} {yes}, {self.vector} {no}")
+
+    def bits(self, value: str) -> str:
+        """An integer with one bit for each lane that is not 0."""
+        return self.pure(f"bitcast {self.mask} {self.truth(value)} to i{self.lanes}")
+
+    def any(self, value: str) -> str:
+        return self.pure(f"icmp ne i{self.lanes} {self.bits(value)}, 0")
+
+    def element(self, pointer: str, index: int | str, kind: str = "double") -> str:
+        return self.pure(f"getelementptr inbounds {kind}, ptr {pointer}, i64 {index}")
+
+    def read(self, pointer: str, index: int | str = 0, kind: str = "double") -> str:
+        return self.let(f"load {kind}, ptr {self.element(pointer, index, kind)}")
+
+    def write(self, pointer: str, index: int | str, value: int | str, kind: str = "double") -> None:
+        self.do(f"store {kind} {value}, ptr {self.element(pointer, index, kind)}")
+
+    def local(self, kind: str = "i64", count: int = 1) -> str:
+        name = f"%v{next(self._names)}"
+        self._entry.append(f"{name} = alloca {kind}, i64 {count}")
+        return name
+
+    def table(self, values: Shaped[np.ndarray, "..."]) -> str:
+        """A pointer to constants of 64 bits."""
+        key = (values.dtype.str, values.tobytes())
+        if key not in self._tables:
+            self._tables[key] = name = f"@table{len(self._tables)}"
+            text = "\\" + key[1].hex("\\")
+            self.declare(f'{name} = private constant [{values.nbytes} x i8] c"{text}", align 8')
+        return self._tables[key]
+
+    def buffer(self, size: int) -> Buffer:
+        here = len(self._lines)
+        self._buffers.append(Buffer(f"%b{len(self._buffers)}", size, here, here))
+        return self._buffers[-1]
+
+    def address(self, buffer: Buffer) -> str:
+        """A pointer through which the caller may read or write anywhere in the buffer."""
+        buffer.in_memory = True
+        buffer.last = len(self._lines)
+        self._held.pop(buffer, None)
+        return buffer.name
+
+    def _pointer(self, buffer: Buffer, offset: int | str) -> str:
+        if isinstance(offset, str):
+            return self.element(self.address(buffer), offset, self.vector)
+        buffer.last = len(self._lines)
+        buffer.touched.add(offset)
+        return f"{buffer.name}.{offset}"
+
+    def load(self, buffer: Buffer, offset: int | str) -> str:
+        if isinstance(offset, int) and offset in self._held.get(buffer, {}):
+            return self._held[buffer][offset]
+        value = self.let(f"load {self.vector}, ptr {self._pointer(buffer, offset)}, align 32")
+        if isinstance(offset, int):
+            self._held.setdefault(buffer, {})[offset] = value
+        return value
+
+    def store(self, buffer: Buffer, offset: int | str, value: str) -> None:
+        self.do(f"store {self.vector} {value}, ptr {self._pointer(buffer, offset)}, align 32")
+        if isinstance(offset, int):
+            self._held.setdefault(buffer, {})[offset] = value
+
+    def _begin(self, label: str) -> None:
+        self.do(f"{label}:")
+        self._computed, self._held = {}, {}
+
+    def _branch(self, condition: str, otherwise: str) -> None:
+        onward = f"L{next(self._names)}"
+        self.do(f"br i1 {condition}, label %{onward}, label %{otherwise}")
+        self.do(f"{onward}:")
+
+    @contextlib.contextmanager
+    def when(self, condition: str) -> Iterator[None]:
+        after = f"L{next(self._names)}"
+        self._branch(condition, after)
+        yield
+        self.do(f"br label %{after}")
+        self._begin(after)
+
+    @contextlib.contextmanager
+    def repeat(self) -> Iterator[Callable[[str], None]]:
+        """An endless loop. It gives a function that leaves the loop unless a condition holds."""
+        top, after = (f"L{next(self._names)}" for _ in range(2))
+        self.do(f"br label %{top}")
+        start, older = len(self._lines), len(self._buffers)
+        self._begin(top)
+        yield lambda condition: self._branch(condition, after)
+        self.do(f"br label %{top}")
+        for buffer in self._buffers[:older]:
+            if buffer.last >= start:
+                buffer.last = len(self._lines)
+        self._begin(after)
+
+    @contextlib.contextmanager
+    def count(self, stop: int, step: int = 1) -> Iterator[str]:
+        """A loop over range(0, stop, step), which must not be empty."""
+        counter = self.local()
+        self.write(counter, 0, 0, "i64")
+        with self.repeat() as only_if:
+            index = self.read(counter, 0, "i64")
+            yield index
+            following = self.let(f"add nsw i64 {index}, {step}")
+            self.write(counter, 0, following, "i64")
+            only_if(self.let(f"icmp slt i64 {following}, {stop}"))
+
+    @contextlib.contextmanager
+    def each_lane(self, value: str) -> Iterator[str]:
+        """A loop over the lanes in which a vector is not 0."""
+        kind = f"i{self.lanes}"
+        self.declare("declare i64 @llvm.cttz.i64(i64, i1)")
+        left = self.local()
+        self.write(left, 0, self.let(f"zext {kind} {self.bits(value)} to i64"), "i64")
+        with self.repeat() as only_if:
+            bits = self.read(left, 0, "i64")
+            only_if(self.let(f"icmp ne i64 {bits}, 0"))
+            lower = self.let(f"sub i64 {bits}, 1")
+            self.write(left, 0, self.let(f"and i64 {bits}, {lower}"), "i64")
+            yield self.let(f"call i64 @llvm.cttz.i64(i64 {bits}, i1 true)")
+
+    def finish(self, signature: str) -> tuple[str, int]:
+        """The module's text, and the bytes of scratch memory that the function needs."""
+        entry, placed = list(self._entry), list[tuple[int, Buffer]]()
+        vectors = 0
+        for buffer in self._buffers:
+            if not buffer.in_memory:
+                entry += [
+                    f"{buffer.name}.{i} = alloca {self.vector}" for i in sorted(buffer.touched)
+                ]
+                continue
+            # First fit among the buffers still in use, so that temporaries stay in the cache.
+            placed = [(start, other) for start, other in placed if other.last >= buffer.first]
+            offset = 0
+            for start, other in sorted(placed, key=lambda pair: pair[0]):
+                if start - offset >= buffer.size:
+                    break
+                offset = start + other.size
+            placed.append((offset, buffer))
+            vectors = max(vectors, offset + buffer.size)
+            place = f"getelementptr inbounds {self.vector}, ptr %work, i64"
+            entry.append(f"{buffer.name} = {place} {offset}")
+            entry += [f"{buffer.name}.{i} = {place} {offset + i}" for i in sorted(buffer.touched)]
+        attributes = f'nounwind "min-legal-vector-width"="{64 * self.lanes}"'
+        body = [f"define void {signature} {attributes} {{", *entry, *self._lines, "ret void", "}"]
+        return "\n".join([*self._globals, *body]), vectors * self.lanes * 8

@@ -1,0 +1,74 @@
+"""Compiles LLVM text to machine code in memory. No C compiler is involved."""
+
+import ctypes
+import dataclasses
+import functools
+import threading
+from typing import Any
+
+import llvmlite.binding as llvm
+
+# LLVM's global state is not safe to use from two threads.
+_LOCK = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """A kind of processor."""
+
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def lanes(self) -> int:
+        """Members solved side by side."""
+        return 8 if "+avx512f" in self.features else 4
+
+    @property
+    def accumulators(self) -> int:
+        """Vectors of sums that fit in half the registers."""
+        return 16 if "+avx512f" in self.features else 8
+
+
+@functools.cache
+def host() -> Target:
+    """The processor that this runs on."""
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def _machine(target: Target) -> Any:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    kind = llvm.Target.from_triple(target.triple)
+    return kind.create_target_machine(target.cpu, target.features, opt=2, jit=True)
+
+
+def compile_object(text: str, target: Target) -> bytes:
+    """An object file for the target."""
+    with _LOCK:
+        machine = _machine(target)
+        module = llvm.parse_assembly(text)
+        module.triple, module.data_layout = target.triple, str(machine.target_data)
+        # The text is vectorised, unrolled and hoisted already, so a few passes do.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+        return machine.emit_object(module)
+
+
+def load(code: bytes, name: str, *argument_types: Any) -> Any:
+    """A function of an object file for this host. Calling it releases the GIL."""
+    with _LOCK:
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        function: Any = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address(name))
+    function.engine = engine  # The code lives as long as its engine.
+    return function

@@ -1,0 +1,133 @@
+"""What a solver is given: a problem for one member, its settings, and an ensemble of members."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree, Shaped
+
+from jmix.arrays import Scalar
+
+State = PyTree[Float[Array, "..."]]
+Outputs = dict[str, Shaped[Array, "..."]]
+# Outputs with a leading axis of members.
+Results = dict[str, Shaped[np.ndarray, "member ..."]]
+
+
+class Peak(NamedTuple):
+    """The highest value of a problem's signal so far, and when it came."""
+
+    value: Scalar
+    time: Scalar
+
+
+class Problem(eqx.Module):
+    """An initial value problem from time 0, and what to keep of its solution."""
+
+    @abc.abstractmethod
+    def initial_state(self) -> State:
+        """The state at time 0."""
+
+    @abc.abstractmethod
+    def vector_field(self, time: Scalar, state: State) -> State:
+        """The state's rate of change."""
+
+    @abc.abstractmethod
+    def report(self, time: Scalar, state: State, peak: Peak | None) -> Outputs:
+        """What to keep at the end."""
+
+    def sample(self, time: Scalar, state: State) -> Outputs:
+        """What to keep at each saved time."""
+        return {}
+
+    def signal(self, time: Scalar, state: State) -> Scalar | None:
+        """The quantity whose peak is wanted, if any."""
+        return None
+
+    def fault(self, time: Scalar, state: State) -> Int[Array, ""]:
+        """0, or the status with which to stop. It is read at the start and after every step."""
+        return jnp.zeros((), int)
+
+    def breaks(self) -> Float[Array, "jump"]:
+        """Times at which the vector field jumps to a new value. No step crosses one."""
+        return jnp.zeros(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """How far and how carefully to solve."""
+
+    until: float
+    times: tuple[float, ...] = ()
+    rtol: float = 1e-6
+    atol: float = 1e-9
+    max_steps: int = 100_000
+    # True: an implicit method for all. None: for the members that run out of steps. False: never.
+    stiff: bool | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """An ensemble's structure without its numbers: all that compiled code depends on."""
+
+    structure: Any
+    fixed: tuple[Any, ...]
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+    varied: tuple[bool, ...]
+
+    def member(self, arrays: Sequence[Any]) -> Any:
+        """One member's pytree, from its arrays."""
+        remaining = iter(arrays)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in self.fixed]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def over_members(self, function: Callable[[Any], Any]) -> Callable[..., Any]:
+        """`function` of one member as a compiled function of an ensemble's arrays."""
+
+        def of_arrays(*arrays: Array) -> Any:
+            return function(self.member(arrays))
+
+        def of_block(*arrays: Array) -> Any:
+            if not any(self.varied):
+                return jax.tree.map(lambda output: output[None], of_arrays(*arrays))
+            axes = [0 if varied else None for varied in self.varied]
+            return jax.vmap(of_arrays, axes)(*arrays)
+
+        return jax.jit(of_block)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ensemble:
+    """Members that share one pytree, in which the arrays that vary have a leading axis."""
+
+    layout: Layout
+    arrays: tuple[Shaped[np.ndarray, "..."], ...]
+    size: int
+
+    @classmethod
+    def of(cls, one: Any, many: Any, dtype: Any = np.float64) -> "Ensemble":
+        """The members of `many`, whose arrays that vary have one more axis than in `one`."""
+        leaves, structure = jax.tree.flatten(many)
+        fixed, arrays, shapes, varied = [], [], [], []
+        for single, leaf in zip(jax.tree.leaves(one), leaves, strict=True):
+            fixed.append(None if eqx.is_array_like(leaf) else leaf)
+            if fixed[-1] is None:
+                array = np.asarray(leaf)
+                arrays.append(array.astype(dtype, copy=False) if array.dtype.kind == "f" else array)
+                shapes.append(jax.ShapeDtypeStruct(np.shape(single), arrays[-1].dtype))
+                varied.append(array.ndim > np.ndim(single))
+        (size,) = {len(array) for array, own in zip(arrays, varied, strict=True) if own} or {1}
+        return cls(
+            Layout(structure, tuple(fixed), tuple(shapes), tuple(varied)), tuple(arrays), size
+        )
+
+    def take(self, members: Int[np.ndarray, "member"]) -> "Ensemble":
+        """Some of the members."""
+        pairs = zip(self.arrays, self.layout.varied, strict=True)
+        arrays = tuple(array[members] if varied else array for array, varied in pairs)
+        return Ensemble(self.layout, arrays, len(members))

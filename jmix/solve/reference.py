@@ -1,0 +1,139 @@
+"""The diffrax back end for one member: differentiable, and at home on any device."""
+
+from typing import Any, Literal
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import optimistix
+
+from jmix.arrays import Scalar
+from jmix.solve.peak import first_peak, follow_peak, last_peak
+from jmix.solve.problem import Outputs, Problem, Settings, State
+from jmix.solve.steps import SHORTEST_STEP, first_step
+from jmix.status import Status
+
+Derivatives = Literal["reverse", "forward"]
+
+
+class _Watching(diffrax.AbstractAdaptiveSolver):
+    """A solver that follows the problem's peak and stops at its first fault.
+
+    Both ride in the solver's own state, which diffrax keeps only for accepted steps.
+    """
+
+    solver: diffrax.AbstractSolver
+
+    @property
+    def term_structure(self) -> Any:  # type: ignore[override]
+        return self.solver.term_structure
+
+    @property
+    def interpolation_cls(self) -> Any:  # type: ignore[override]
+        return self.solver.interpolation_cls
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def func(self, terms: Any, t0: Any, y0: State, args: Problem) -> State:
+        return self.solver.func(terms, t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Problem) -> Any:
+        inner = self.solver.init(terms, t0, t1, y0, args)
+        return inner, first_peak(args, t0, y0), jnp.asarray(args.fault(t0, y0), int)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: State,
+        args: Problem,
+        solver_state: Any,
+        made_jump: Any,
+    ) -> Any:
+        inner, peak, fault = solver_state
+        y1, error, dense, inner, result = self.solver.step(
+            terms, t0, t1, y0, args, inner, made_jump
+        )
+
+        def path(fraction: float) -> tuple[State, State]:
+            curve = self.interpolation_cls(t0=0.0, t1=1.0, **dense)
+            return jax.jvp(curve.evaluate, (jnp.full_like(t0, fraction),), (jnp.ones_like(t0),))
+
+        peak = follow_peak(args, peak, t0, t1 - t0, path)
+        fault = jnp.where(fault != 0, fault, args.fault(t1, y1))
+        # Any failure ends the solve. The fault itself says which it was.
+        result = diffrax.RESULTS.where(fault != 0, diffrax.RESULTS.breakdown, result)
+        return y1, error, dense, (inner, peak, fault), result
+
+
+def _vector_field(time: Any, state: State, problem: Problem) -> State:
+    return problem.vector_field(time, state)
+
+
+def _sample(time: Any, state: State, problem: Problem) -> Outputs:
+    return problem.sample(time, state)
+
+
+def solve_one(
+    problem: Problem, settings: Settings, derivatives: Derivatives = "forward"
+) -> Outputs:
+    """The problem's report and samples, with its `status`."""
+    state = problem.initial_state()
+    dtype = jnp.result_type(*jax.tree.leaves(state))
+    start: Scalar = jnp.zeros((), dtype)
+    times = jnp.asarray(settings.times, dtype)
+    tolerances: dict[str, Any] = {"rtol": settings.rtol, "atol": settings.atol}
+    controller: Any = diffrax.PIDController(
+        **tolerances,
+        pcoeff=0.2,
+        icoeff=0.65,
+        dtmin=SHORTEST_STEP * settings.until,
+        force_dtmin=False,
+    )
+    # The loop over stages must be of a kind that the chosen derivatives can pass through.
+    stages: Any = "lax" if derivatives == "forward" else None
+    method: diffrax.AbstractSolver = diffrax.Tsit5(scan_kind=stages)
+    stops = None
+    if settings.stiff:
+        chord = diffrax.VeryChord(**tolerances, norm=optimistix.rms_norm)
+        method = diffrax.Kvaerno5(root_finder=chord, scan_kind=stages)
+        # Its interpolant is only a cubic, so it steps to each saved time.
+        stops = times if settings.times else None
+    breaks = problem.breaks()
+    if breaks.size or stops is not None:
+        jumps = jnp.sort(breaks.astype(dtype)) if breaks.size else None
+        controller = diffrax.ClipStepSizeController(controller, step_ts=stops, jump_ts=jumps)
+    saves = {"end": diffrax.SubSaveAt(t1=True)}
+    if settings.times:
+        saves["samples"] = diffrax.SubSaveAt(ts=times, fn=_sample)
+    solution: Any = diffrax.diffeqsolve(
+        diffrax.ODETerm(_vector_field),
+        _Watching(method),
+        start,
+        start + settings.until,
+        first_step(state, problem.vector_field(start, state), settings),
+        state,
+        problem,
+        saveat=diffrax.SaveAt(subs=saves, solver_state=True),
+        stepsize_controller=controller,
+        adjoint=diffrax.ForwardMode()
+        if derivatives == "forward"
+        else diffrax.RecursiveCheckpointAdjoint(),
+        max_steps=settings.max_steps,
+        throw=False,
+    )
+    _, peak, fault = solution.solver_state
+    time, state = start + settings.until, jax.tree.map(lambda y: y[0], solution.ys["end"])
+    status = jnp.select(
+        [
+            fault != 0,
+            solution.result == diffrax.RESULTS.successful,
+            solution.result == diffrax.RESULTS.max_steps_reached,
+        ],
+        [fault, Status.SUCCESS.value, Status.STEP_LIMIT.value],
+        Status.NON_FINITE.value,
+    )
+    report = problem.report(time, state, last_peak(problem, peak, time, state, settings))
+    return report | solution.ys.get("samples", {}) | {"status": status}

@@ -1,0 +1,31 @@
+"""How a member ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes of a result's `status`. They are stored, so a code never changes its meaning."""
+
+    NOT_COMPUTED = -1
+    SUCCESS = 0
+    STEP_LIMIT = 1
+    NON_FINITE = 2
+    INVALID_MIXING = 3
+    UNDEFINED_OUTPUT = 4
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to try."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.NOT_COMPUTED: "the run stopped before it came to them",
+    Status.SUCCESS: "solved",
+    Status.STEP_LIMIT: "the solver ran out of steps; raise max_steps in [solve]",
+    Status.NON_FINITE: "the state became infinite or not a number; check the size of the rates",
+    Status.INVALID_MIXING: "no valid mixing matrix at the start, on the way or at the "
+    "disease-free state; affinities in [0, 1] are always valid",
+    Status.UNDEFINED_OUTPUT: "a recorded output does not exist for them, as R0 does not with "
+    "recruitment but no removal; record other outputs",
+}

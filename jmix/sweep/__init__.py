@@ -1,0 +1,1 @@
+"""Sweeps: spec -> study -> chunks -> store."""

@@ -1,0 +1,196 @@
+"""Designs: from a member's index to its inputs."""
+
+import abc
+import dataclasses
+import hashlib
+import itertools
+import math
+import os
+import zipfile
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jmix.analysis.ensemble import Inputs
+from jmix.errors import InputError
+from jmix.models.base import Model
+from jmix.parameters import find
+from jmix.sweep import points
+from jmix.sweep.factors import Entries, Factor, Values, base_name, check_stack, find_entries
+from jmix.sweep.spec import MOST_MEMBERS, DesignSpec
+from jmix.sweep.values import Reader, numbers
+from jmix.tables.read import is_array_file, read_array
+
+_PROBES = 64
+_SAMPLERS = {
+    "sobol": points.Sobol,
+    "random": points.Random,
+    "latin_hypercube": points.LatinHypercube,
+}
+
+
+class Design(abc.ABC):
+    """The members of a sweep. No member's inputs depend on the block in which they are asked for."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of members."""
+
+    @abc.abstractmethod
+    def inputs(self, start: int, stop: int) -> Inputs:
+        """The varied parameters of the members from `start` up to `stop`."""
+
+    @abc.abstractmethod
+    def probes(self) -> Inputs:
+        """A few inputs from all over the design, for checks before solving."""
+
+    @abc.abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The [vary] and [design] tables of a resolved spec."""
+
+
+def fingerprint(values: Values) -> str:
+    """Stands in a resolved spec for an array too large to write out."""
+    digest, step = hashlib.sha256(), max(2**20 * len(values) // values.size, 1)
+    for start in range(0, len(values), step):
+        digest.update(np.ascontiguousarray(values[start : start + step], "<f8").data)
+    return f"array {values.shape} with SHA-256 {digest.hexdigest()}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampled(Design):
+    """Points of the unit cube, mapped through the ranges."""
+
+    factors: Sequence[Factor]
+    points: points.Points
+    table: Mapping[str, Any]
+
+    @property
+    def size(self) -> int:
+        return self.points.size
+
+    def inputs(self, start: int, stop: int) -> Inputs:
+        return self.at(self.points.block(start, stop))
+
+    def at(self, unit: points.Unit) -> Inputs:
+        """The inputs at any points of the unit cube."""
+        inputs: Inputs = {}
+        starts = itertools.accumulate((factor.width for factor in self.factors), initial=0)
+        for factor, start in zip(self.factors, starts, strict=False):
+            factor.put(inputs, unit[:, start : start + factor.width])
+        return inputs
+
+    def probes(self) -> Inputs:
+        return self.at(points.Random(_PROBES, self.points.width).block(0, _PROBES))
+
+    def describe(self) -> dict[str, Any]:
+        vary = {}
+        for factor in self.factors:
+            vary[factor.key] = factor.spec.model_dump(
+                mode="json", exclude_none=True, exclude={"values"}
+            )
+            if (listed := factor.listed) is not None:
+                vary[factor.key]["values"] = (
+                    listed.tolist() if listed.size <= 10_000 else fingerprint(listed)
+                )
+        return {"vary": vary, "design": dict(self.table)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Given(Design):
+    """Members listed one by one. With nothing listed there is one member."""
+
+    stacks: Mapping[str, Values]
+
+    @property
+    def size(self) -> int:
+        return min(map(len, self.stacks.values()), default=1)
+
+    def inputs(self, start: int, stop: int) -> Inputs:
+        return {name: np.asarray(stack[start:stop], float) for name, stack in self.stacks.items()}
+
+    def probes(self) -> Inputs:
+        spread = np.linspace(0, self.size - 1, min(self.size, _PROBES)).astype(int)
+        return {name: np.asarray(stack[spread], float) for name, stack in self.stacks.items()}
+
+    def describe(self) -> dict[str, Any]:
+        stacks = {name: fingerprint(stack) for name, stack in self.stacks.items()}
+        return {"design": {"kind": "file", "members": self.size, "file": stacks}} if stacks else {}
+
+
+def sampled(factors: Sequence[Factor], spec: DesignSpec) -> Sampled:
+    """The design of a [design] table. Without a kind: a grid if all is listed, or else Sobol."""
+    listed = all(factor.listed is not None or factor.spec.points for factor in factors)
+    kind = spec.kind or ("grid" if (listed or spec.points) and not spec.members else "sobol")
+    width = sum(factor.width for factor in factors)
+    if kind != "grid":
+        if spec.points or any(factor.spec.points for factor in factors):
+            raise InputError(
+                f'points: a {kind} design has none. Give members, or choose kind = "grid".'
+            )
+        size = spec.members or 1024
+        table = {"kind": kind, "members": size, "seed": spec.seed}
+        return Sampled(factors, _SAMPLERS[kind](size, width, spec.seed), table)
+    levels = tuple(own for factor in factors for own in [factor.levels(spec.points)] * factor.width)
+    size = math.prod(map(len, levels))
+    if size > MOST_MEMBERS:
+        raise InputError(
+            f"design: a grid over these {width} numbers has about 10^{math.log10(size):.0f} members, "
+            f'and the limit is {MOST_MEMBERS:,}. Give fewer points, or choose kind = "sobol".'
+        )
+    if spec.members not in (None, size):
+        raise InputError(f"members: the grid's points make {size:,} members. Leave this key out.")
+    table = {"kind": "grid", "members": size} | ({"points": spec.points} if spec.points else {})
+    return Sampled(factors, points.Grid(size, width, levels=levels), table)
+
+
+def read_members(source: Any, reader: Reader) -> dict[str, Values]:
+    """The arrays in a file of members, or in a dict, by the key that each sets."""
+    if isinstance(source, Mapping) and "file" not in source:
+        return {
+            str(key): read_array(reader.path(value))
+            if isinstance(value, str)
+            else numbers(str(key), value)
+            for key, value in source.items()
+        }
+    if isinstance(source, str | os.PathLike):
+        path = reader.path(source)
+        if is_array_file(path):
+            return {"affinity": read_array(path)}
+        if path.suffix.lower() == ".npz":
+            try:
+                with np.load(path) as archive:
+                    return {key: numbers(key, archive[key]) for key in archive}
+            except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile):
+                raise InputError(
+                    f"file: {path} cannot be read. Save arrays of numbers with numpy.savez."
+                ) from None
+    table, _ = reader.table("file", source, may_be_long=False)
+    if table.columns is None:
+        raise InputError(f"file: {table.name} has no header. Name each column as a key of [vary].")
+    return dict(zip(table.columns, table.complete().T, strict=True))
+
+
+def given(
+    stacks: Mapping[str, Values], model: Model, sizes: Mapping[str, int], reader: Reader
+) -> Given:
+    """Check listed members, and gather those that are given entry by entry."""
+    for key, stack in stacks.items():
+        found = find(model, base_name(key))
+        check_stack(key, stack, found, sizes if key == found.name else None)
+        if key != found.name and (stack.ndim != 1 or found.name in stacks):
+            raise InputError(
+                f"{key}: give one number for each member, and not {found.name} as well."
+            )
+    if len({len(stack) for stack in stacks.values()}) > 1:
+        counts = ", ".join(f"{key} has {len(stack)}" for key, stack in stacks.items())
+        raise InputError(f"members: {counts}. Give each the same number, along its first axis.")
+    whole = {key: stack for key, stack in stacks.items() if key == base_name(key)}
+    entries: dict[str, Entries] = find_entries(
+        stacks.keys() - whole.keys(), model, sizes, reader.labels, {}
+    )
+    for key in (key for key in stacks if key in entries):
+        entries[key].put(whole, np.asarray(stacks[key], float)[:, None])
+    return Given(whole)

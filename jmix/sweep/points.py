@@ -1,0 +1,133 @@
+"""Points in the unit cube, each a pure function of its index."""
+
+import abc
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Float, UInt32, UInt64
+
+from jmix.errors import InputError
+
+Unit = Float[np.ndarray, "member coordinate"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Points(abc.ABC):
+    """`size` points with `width` coordinates each."""
+
+    size: int
+    width: int
+    seed: int = 0
+
+    @abc.abstractmethod
+    def block(self, start: int, stop: int) -> Unit:
+        """The points from `start` up to `stop`."""
+
+
+class Random(Points):
+    def block(self, start: int, stop: int) -> Unit:
+        stream = np.random.PCG64(self.seed).advance(start * self.width)
+        return np.random.Generator(stream).random((stop - start, self.width))
+
+
+class Sobol(Points):
+    """SciPy's scrambled Sobol sequence, entered at any index."""
+
+    MOST_COORDINATES = 21201
+
+    def __post_init__(self) -> None:
+        if self.width > self.MOST_COORDINATES:
+            raise InputError(
+                f"design: {self.width:,} numbers vary, and a Sobol design takes at most "
+                f'{self.MOST_COORDINATES:,}. Choose kind = "random".'
+            )
+
+    @functools.cached_property
+    def _generators(
+        self,
+    ) -> tuple[UInt32[np.ndarray, "coordinate"], UInt32[np.ndarray, "bit coordinate"]]:
+        """Point 0, and what point i differs by from the one before when i ends in so many 0 bits."""
+        from scipy.stats import qmc
+
+        engine = qmc.Sobol(self.width, bits=32, rng=self.seed)
+
+        def draw() -> UInt32[np.ndarray, "coordinate"]:
+            return (engine.random(1)[0] * 2.0**32).astype(np.uint32)
+
+        first = last = draw()
+        directions = []
+        for bit in range(max((self.size - 1).bit_length(), 1)):
+            if engine.num_generated < 2**bit:
+                if skipped := 2**bit - 1 - engine.num_generated:
+                    engine.fast_forward(skipped)
+                last = draw()
+            before, last = last, draw()
+            directions.append(before ^ last)
+        return first, np.array(directions)
+
+    def block(self, start: int, stop: int) -> Unit:
+        first, directions = self._generators
+        gray = start ^ (start >> 1)
+        used = [bit for bit in range(len(directions)) if gray >> bit & 1]
+        index = np.arange(start + 1, stop)
+        changes = np.empty((stop - start, self.width), np.uint32)
+        changes[0] = first ^ np.bitwise_xor.reduce(directions[used], axis=0)
+        np.take(
+            directions,
+            np.bitwise_count(index ^ (index - 1)) - 1,
+            axis=0,
+            out=changes[1:],
+            mode="clip",
+        )
+        return np.bitwise_xor.accumulate(changes, axis=0, out=changes) * 2.0**-32
+
+
+class LatinHypercube(Points):
+    """One point in each of `size` slices of every coordinate.
+
+    Each coordinate's order of slices is a keyed shuffle that is computed and never stored, so that
+    memory does not grow with the design.
+    """
+
+    def block(self, start: int, stop: int) -> Unit:
+        keys = np.random.default_rng([self.seed, 1]).integers(
+            2**63, size=(self.width, 4), dtype=np.uint64
+        )
+        index = np.arange(start, stop, dtype=np.uint64)
+        slices = np.stack([self._shuffle(index, own) for own in keys], axis=1)
+        return (slices + Random(self.size, self.width, self.seed).block(start, stop)) / self.size
+
+    def _shuffle(
+        self, index: UInt64[np.ndarray, "member"], keys: UInt64[np.ndarray, "4"]
+    ) -> UInt64[np.ndarray, "member"]:
+        """A Feistel network on the next power of 2, repeated on what falls outside the design."""
+        bits = max((self.size - 1).bit_length(), 2)
+        result, waiting = index.copy(), np.arange(len(index))
+        while waiting.size:
+            values, low, high = result[waiting], bits // 2, bits - bits // 2
+            for key in keys:
+                right = values & np.uint64(2**low - 1)
+                mixed = (right + key) * np.uint64(0x9E3779B97F4A7C15)
+                mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+                values = (right << np.uint64(high)) | (
+                    (values >> np.uint64(low)) ^ (mixed >> np.uint64(64 - high))
+                )
+                low, high = high, low
+            result[waiting] = values
+            waiting = waiting[values >= self.size]
+        return result
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid(Points):
+    """Every combination of each coordinate's levels; the last changes fastest."""
+
+    levels: tuple[tuple[float, ...], ...] = ()
+
+    def block(self, start: int, stop: int) -> Unit:
+        unit, index = np.empty((stop - start, self.width)), np.arange(start, stop)
+        for coordinate, levels in reversed(list(enumerate(self.levels))):
+            index, place = np.divmod(index, len(levels))
+            unit[:, coordinate] = np.take(levels, place)
+        return unit

@@ -1,0 +1,83 @@
+"""Opening a stored result."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from jmix.errors import InputError
+
+FORMAT_VERSION = 1
+
+ResultSource = xr.Dataset | str | os.PathLike[str]
+
+
+def read_attributes(path: Path) -> dict[str, Any]:
+    """A result's attributes, or an error if the path holds none that this release can read."""
+    try:
+        attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        version, _ = attributes["format_version"], attributes["spec"]
+    except (OSError, ValueError, KeyError, TypeError):
+        cause = "not a jmix result" if path.exists() else "not found"
+        raise InputError(f"{path}: {cause}. Give the folder that `jmix run --out` wrote.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: its format, version {version}, is newer than this jmix. Upgrade jmix."
+        )
+    return attributes
+
+
+def open_store(place: Any) -> xr.Dataset:
+    """A store as a Dataset that loads nothing until asked, with the speed of its runs."""
+    result = xr.open_dataset(place, engine="zarr", chunks=None, cache=False)
+    try:
+        runs = [
+            run.attrs
+            for _, run in zarr.open_group(
+                place, path="runs", mode="r", use_consolidated=False
+            ).groups()
+        ]
+    except FileNotFoundError:
+        runs = []
+    if runs:
+        members, seconds = (sum(run[key] for run in runs) for key in ("members", "seconds"))  # type: ignore[misc]
+        result.attrs["members_per_second"] = members / seconds
+    return result
+
+
+def open_result(source: ResultSource) -> xr.Dataset:
+    """A result from its folder. A Dataset is passed through."""
+    if isinstance(source, xr.Dataset):
+        if "spec" not in source.attrs or "member" not in source.dims or "status" not in source:
+            raise InputError(
+                "result: not a jmix result. Give what jmix.run returned, or its folder."
+            )
+        return source
+    read_attributes(Path(source))
+    return open_store(Path(source))
+
+
+def named(result: xr.Dataset, role: str) -> list[str]:
+    """The result's inputs or outputs, in the order of its spec."""
+    names = [
+        str(name) for name, array in result.data_vars.items() if array.attrs.get("role") == role
+    ]
+    spec = json.loads(result.attrs["spec"])
+    listed = [*(key.split("[")[0] for key in spec.get("vary", ())), *spec["record"]["outputs"]]
+    return sorted(
+        names, key=lambda name: (listed.index(name) if name in listed else len(listed), name)
+    )
+
+
+def blocks(result: xr.Dataset) -> Iterator[xr.Dataset]:
+    """The result in whole chunks of members, so that any size can be read."""
+    chunk = result.attrs.get("chunk_size", 2**15)
+    per_chunk = max(result.nbytes * chunk // max(result.sizes["member"], 1), 1)
+    step = chunk * int(np.clip(2**26 // per_chunk, 1, max(2**18 // chunk, 1)))
+    for start in range(0, result.sizes["member"], step):
+        yield result.isel(member=slice(start, start + step))

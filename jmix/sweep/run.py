@@ -1,0 +1,131 @@
+"""Running a sweep, from a spec or from arrays."""
+
+import os
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from jaxtyping import ArrayLike
+
+from jmix.errors import InputError
+from jmix.models.base import Model
+from jmix.sweep import store as stores
+from jmix.sweep.build import check_labels
+from jmix.sweep.local import compute_chunks
+from jmix.sweep.progress import show_progress
+from jmix.sweep.result import open_store
+from jmix.sweep.study import SpecSource, Study, load_study, opened, resolve
+
+Folder = str | os.PathLike[str] | None
+
+
+def run(
+    spec: SpecSource,
+    out: Folder = None,
+    *,
+    overwrite: bool = False,
+    shard: tuple[int, int] = (0, 1),
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run the sweep that a spec describes, and give its result.
+
+    Args:
+        spec: a TOML file, or a dict of its tables. In a dict, any value may be an array, and
+            `model` may be a model that already has its mixing.
+        out: the zarr folder to write. If it holds this same study, only the missing members are
+            computed. Without it the result stays in memory.
+        overwrite: whether to replace a result that is at `out` already.
+        shard: (K, N), to compute only every Nth chunk, starting from chunk K.
+        chunk_size: the members that are made, solved and written at a time. It changes no value.
+        progress: whether to show a progress bar.
+
+    Returns:
+        Every varied input, every output and `status`, along the dimension `member`.
+    """
+    return run_study(
+        load_study(spec),
+        out,
+        overwrite=overwrite,
+        shard=shard,
+        chunk_size=chunk_size,
+        progress=progress,
+    )
+
+
+def run_ensemble(
+    model: Model,
+    members: Mapping[str, ArrayLike],
+    until: float | None = None,
+    *,
+    outputs: Iterable[str] | None = None,
+    times: int | Sequence[float] | None = None,
+    groups: Sequence[str] | None = None,
+    **solve: Any,
+) -> xr.Dataset:
+    """Solve a model for members given as arrays, and give the result in memory.
+
+    Args:
+        model: holds all that the members share.
+        members: for each parameter that varies, its values along a first axis.
+        until, outputs, times: as in `simulate`.
+        groups: the groups' names.
+        solve: any key of a spec's [solve] table, such as `rtol` or `backend`.
+
+    >>> import jmix
+    >>> model = jmix.SIS(mixing=jmix.Preferred(0.0), population=[2000, 18000], activity=[7, 1],
+    ...                  initial_prevalence=0.01, transmission=0.5, recovery=2.1)
+    >>> print(run_ensemble(model, {"fraction": [0.0, 0.5, 1.0]})["r0"].values.round(3))
+    [0.863 1.221 1.667]
+    """
+    if not isinstance(members, Mapping):
+        raise InputError('members: not a dict. Name each array, as in {"affinity": stack}.')
+    names = [outputs] if isinstance(outputs, str) else outputs
+    tables = {
+        "model": model,
+        "design": {"file": members},
+        "solve": {"until": until, **solve},
+        "record": {"outputs": None if names is None else list(names), "times": times},
+    }
+    with opened(tables) as (spec, reader):
+        if groups is not None:
+            reader.labels["group"] = check_labels("groups", groups)
+        return run_study(resolve(spec, reader))
+
+
+def run_study(
+    study: Study,
+    out: Folder = None,
+    *,
+    overwrite: bool = False,
+    shard: tuple[int, int] = (0, 1),
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Compute the chunks of a study that are this shard's and still missing."""
+    number, shards = shard
+    if not 0 <= number < shards:
+        raise InputError(f"shard: got {number}/{shards}. Give K/N with K from 0 to N - 1.")
+    if shards > 1 and (out is None or overwrite):
+        raise InputError("shard: shards fill one shared result. Give its folder, and no overwrite.")
+    if chunk_size is not None and not 1 <= chunk_size <= 2**30 // stores.member_bytes(study):
+        raise InputError(
+            f"chunk_size: got {chunk_size}. Give 1 or more members, up to 1 GB of them."
+        )
+    if out is None:
+        store = stores.in_memory(study, chunk_size)
+    else:
+        store = stores.on_disk(study, Path(out), chunk_size, overwrite=overwrite)
+
+    done = store.done()
+    chunks = [index for index in range(number, store.chunks, shards) if index not in done]
+    members = {index: len(range(*store.span(index))) for index in chunks}
+    if chunks:
+        start = time.perf_counter()
+        with show_progress(sum(members.values()), shown=progress) as advance:
+            compute_chunks(study, store, chunks, lambda index: advance(members[index]))
+        store.note_run(sum(members.values()), time.perf_counter() - start)
+    result = open_store(store.place)
+    return result.load() if out is None else result

@@ -1,0 +1,134 @@
+"""The tables of a spec, and errors that point at the offending line."""
+
+import os
+import re
+import tomllib
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+
+from jmix.errors import InputError, suggest
+from jmix.tables.cells import decode, read_bytes
+
+MOST_MEMBERS = 2**32
+
+Number = Annotated[float, pydantic.Field(strict=True, allow_inf_nan=False)]
+Count = Annotated[int, pydantic.Field(ge=1)]
+
+
+class _Table(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class RangeSpec(_Table):
+    uniform: tuple[Number, Number] | None = None
+    log_uniform: tuple[Number, Number] | None = None
+    values: Any = None
+    points: Count | None = None
+
+
+class DesignSpec(_Table):
+    kind: Literal["sobol", "random", "latin_hypercube", "grid", "file"] | None = None
+    members: Annotated[int, pydantic.Field(ge=1, le=MOST_MEMBERS)] | None = None
+    seed: Annotated[int, pydantic.Field(ge=0)] = 0
+    points: Count | None = None
+    file: Any = None
+
+
+class SolveSpec(_Table):
+    until: Number | None = None
+    rtol: Number | None = None
+    atol: Number | None = None
+    max_steps: Annotated[int, pydantic.Field(ge=1, le=10**9)] = 100_000
+    stiff: pydantic.StrictBool | None = None
+    backend: Literal["auto", "fused", "diffrax"] = "auto"
+    precision: Literal["float64", "float32"] = "float64"
+
+
+class RecordSpec(_Table):
+    outputs: list[str] | None = None
+    times: Any = None
+
+
+class Spec(_Table):
+    """A spec as written. The model and mixing are checked against their own parameters later."""
+
+    model: Any
+    mixing: Any = None
+    vary: dict[str, RangeSpec] = {}
+    design: DesignSpec = DesignSpec()
+    solve: SolveSpec = SolveSpec()
+    record: RecordSpec = RecordSpec()
+
+
+def parse(tables: Mapping[str, Any]) -> Spec:
+    """A spec from its tables."""
+    try:
+        return Spec.model_validate(dict(tables))
+    except pydantic.ValidationError as failure:
+        # A misspelt key also shows as a missing one, and is the more useful of the two.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise InputError(_explain(error)) from None
+
+
+def _explain(error: Any) -> str:
+    path = [str(step) for step in error["loc"] if not isinstance(step, int)]
+    key, table = path[-1], _table_at(path[:-1])
+    if error["type"] == "extra_forbidden":
+        homes = [name for name in Spec.model_fields if key in _table_at([name]).model_fields]
+        if homes and _table_at(homes[:1]) is not Spec:
+            return f"{key}: misplaced. Move it to [{homes[0]}]."
+        place = f"key in [{path[0]}]" if path[:-1] else "table"
+        return f"{key}: unknown {place}. {suggest(key, table.model_fields)}"
+    if key in ("uniform", "log_uniform"):
+        return f"{path[1]}: {key} needs two finite numbers. Write {{ {key} = [low, high] }}."
+    if error["type"] == "missing":
+        return f"{key}: missing. Add a [{key}] table."
+    if path[0] == "vary" and len(path) == 2:
+        return (
+            f"{key}: not a range. Write {{ uniform = [low, high] }}, "
+            "{ log_uniform = [low, high] } or { values = [...] }."
+        )
+    if error["type"] == "literal_error":
+        choices = re.findall(r"'(\w+)'", error["msg"])
+        return f"{key}: unknown choice {error['input']!r}. {suggest(str(error['input']), choices)}"
+    wanted = "a table" if error["type"] in ("model_type", "dict_type") else error["msg"]
+    wanted = re.sub(r"^Input should be |, (unable|got) .*", "", wanted).replace("valid ", "")
+    return f"{key}: got {error['input']!r}. It must be {wanted.replace('a integer', 'an integer')}."
+
+
+def _table_at(path: list[str]) -> Any:
+    if path[:1] == ["vary"] and len(path) > 1:
+        return RangeSpec
+    annotation = Spec.model_fields[path[0]].annotation if path else None
+    kinds = (annotation, *typing.get_args(annotation))
+    tables = (
+        k for k in kinds if isinstance(k, type) and issubclass(k, _Table) and k is not RangeSpec
+    )
+    return next(tables, Spec)
+
+
+def read_spec(path: str | os.PathLike[str]) -> tuple[dict[str, Any], str]:
+    """A TOML file's tables, and its text."""
+    text = decode(read_bytes(Path(path)), str(path)).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(text), text
+    except tomllib.TOMLDecodeError as error:
+        message = f"{path}: not valid TOML: {error}."
+        if found := re.search(r"line (\d+)", str(error)):
+            message += f" Correct this line:\n    {text.splitlines()[int(found[1]) - 1].strip()}"
+        raise InputError(message) from None
+
+
+def locate(error: InputError, path: str | os.PathLike[str], text: str) -> InputError:
+    """The error with the file's name, and the line that sets its key if just one does."""
+    key = re.escape(str(error).split(": ")[0].split(".")[-1])
+    sets = re.compile(rf"^\s*(\[+\s*{key}\s*\]|[^#]*(?<![\w.])[\"']?{key}[\"']?\s*=)")
+    lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if sets.match(line)]
+    if len(lines) != 1:
+        return InputError(f"{path}: {error}")
+    ((number, line),) = lines
+    return InputError(f"{path}, line {number}: {error}\n    {line.strip()[:100]}")

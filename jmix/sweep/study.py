@@ -1,0 +1,204 @@
+"""A study: a spec, resolved and checked, ready to compute any of its members."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jmix.analysis.ensemble import Inputs, Recorder
+from jmix.analysis.outputs import Needs, choose_outputs
+from jmix.analysis.simulate import check_model, make_settings
+from jmix.errors import InputError
+from jmix.models.base import Model
+from jmix.parameters import Dims, axis_of, declared, find, replace
+from jmix.solve.problem import Results
+from jmix.sweep import design as designs
+from jmix.sweep.build import build_model, describe_model
+from jmix.sweep.factors import base_name, make_factors
+from jmix.sweep.spec import Spec, locate, parse, read_spec
+from jmix.sweep.values import Reader, numbers
+from jmix.tables.layout import MOST_GROUPS
+
+SpecSource = str | os.PathLike[str] | Mapping[str, Any]
+Labels = Mapping[str, tuple[str, ...]]
+
+
+class Variable(NamedTuple):
+    """What a result holds for each member under one name."""
+
+    role: str
+    meaning: str
+    dims: Dims
+    dtype: str
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Study:
+    """A pure function from members' indices to their inputs and outputs."""
+
+    design: designs.Design
+    recorder: Recorder
+    sizes: Mapping[str, int]
+    labels: Labels
+
+    def compute(self, start: int, stop: int, threads: int | None = None) -> Results:
+        """Everything that is stored of the members from `start` up to `stop`."""
+        inputs = self.design.inputs(start, stop)
+        return inputs | self.recorder(inputs, threads)
+
+    @functools.cached_property
+    def probes(self) -> Inputs:
+        return self.design.probes()
+
+    @functools.cached_property
+    def variables(self) -> dict[str, Variable]:
+        """The result's variables. `status` comes last, since it marks the others as written."""
+        recorder, variables = self.recorder, {}
+        for name, values in self.probes.items():
+            dims = find(recorder.model, name).rule.dims(name, values.shape[1:], self.sizes)
+            variables[name] = Variable("input", name.replace("_", " "), dims, "float64")
+        for name, output in recorder.outputs.items():
+            variables[name] = Variable("output", output.meaning, output.dims, recorder.precision)
+        if any(output.needs.trajectory for output in recorder.outputs.values()):
+            variables["stiff"] = Variable(
+                "status", "1 if solved by the implicit method", (), "int8"
+            )
+        return variables | {"status": Variable("status", "how the member ended", (), "int8")}
+
+    @functools.cached_property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The labels along every dimension but `member`."""
+        found = {}
+        for dim in dict.fromkeys(
+            dim for variable in self.variables.values() for dim in variable.dims
+        ):
+            if dim == "time" and self.recorder.settings:
+                found[dim] = np.array(self.recorder.settings.times)
+            elif axis_of(dim) in self.labels:
+                found[dim] = np.array(self.labels[axis_of(dim)])
+            else:
+                found[dim] = np.arange(self.sizes[axis_of(dim)])
+        return found
+
+    @functools.cached_property
+    def resolved(self) -> dict[str, Any]:
+        """The spec with its defaults filled in and its files written out."""
+        recorder = self.recorder
+        solve = dataclasses.asdict(recorder.settings) if recorder.settings else {}
+        times = {"times": list(saved)} if (saved := solve.pop("times", ())) else {}
+        solve = {key: value for key, value in solve.items() if value is not None}
+        return {
+            **describe_model(recorder.model, self.labels),
+            **self.design.describe(),
+            "solve": solve | {"backend": recorder.backend, "precision": recorder.precision},
+            "record": {"outputs": list(recorder.outputs)} | times,
+        }
+
+
+@contextlib.contextmanager
+def opened(source: SpecSource) -> Iterator[tuple[Spec, Reader]]:
+    """A spec, parsed. Errors raised meanwhile get the name of its file and their line."""
+    if isinstance(source, Mapping):
+        yield parse(source), Reader(Path())
+        return
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"spec: got {type(source).__name__}. Give a TOML file's path, or a dict of its tables."
+        )
+    tables, text = read_spec(source)
+    try:
+        yield parse(tables), Reader(Path(source).parent)
+    except InputError as error:
+        raise locate(error, source, text) from None
+
+
+def load_study(source: SpecSource) -> Study:
+    """The study of a TOML file or of a dict of its tables. Bad input is refused here."""
+    with opened(source) as (spec, reader):
+        return resolve(spec, reader)
+
+
+def resolve(spec: Spec, reader: Reader) -> Study:
+    """Build and check the model, the design and the outputs."""
+    from_file = spec.design.kind == "file" or spec.design.file is not None
+    if from_file and (
+        spec.vary or spec.design.file is None or spec.design.kind not in (None, "file")
+    ):
+        raise InputError(
+            'design: kind = "file" takes a file, and no [vary]. To cross a stack with other ranges, '
+            'write affinity = { values = "stack.npy" } in [vary].'
+        )
+    stacks = designs.read_members(spec.design.file, reader) if from_file else {}
+    model = build_model(
+        spec.model, spec.mixing, [base_name(k) for k in spec.vary or stacks], reader
+    )
+    sizes = _sizes(model, reader.labels)
+    design: designs.Design
+    if spec.vary:
+        design = designs.sampled(make_factors(spec.vary, model, sizes, reader), spec.design)
+    else:
+        design = designs.given(stacks, model, sizes, reader)
+
+    # From here on the model stands for any member. Its varied parameters are placeholders.
+    probes = design.probes()
+    if probes:
+        model = replace(
+            model, {find(model, name).path: values[0] for name, values in probes.items()}
+        )
+    sizes |= _sizes(model, reader.labels)
+    solve, times = spec.solve, spec.record.times
+    if times is not None and not isinstance(times, int):
+        times = numbers("times", times)
+    with jax.enable_x64(solve.precision == "float64"):
+        outputs = choose_outputs(
+            model, spec.record.outputs, has_end=solve.until is not None, has_times=times is not None
+        )
+    if times is not None and not any(output.needs is Needs.TIMES for output in outputs.values()):
+        raise InputError(
+            'times: no output is saved over time. Add one such as "prevalence" to outputs.'
+        )
+    settings = make_settings(
+        solve.until, times, solve.precision, solve.rtol, solve.atol, solve.max_steps, solve.stiff
+    )
+    study = Study(
+        design,
+        Recorder(model, outputs, settings, solve.backend, solve.precision),
+        sizes,
+        reader.labels,
+    )
+    _check_start(study)
+    return study
+
+
+def _sizes(model: Model, labels: Labels) -> dict[str, int]:
+    sizes = model.sizes()
+    for axis, names in labels.items():
+        if sizes.setdefault(axis, len(names)) != len(names):
+            raise InputError(
+                f"{axis}s: {len(names)} names for {sizes[axis]} populations. Give one name for each."
+            )
+    if max(sizes.values(), default=0) > MOST_GROUPS:
+        raise InputError(
+            f"model: it has {max(sizes.values()):,} groups, and the limit is {MOST_GROUPS:,}. Merge some."
+        )
+    return sizes | check_model(model, sizes)
+
+
+def _check_start(study: Study) -> None:
+    """Refuse a fixed mixing with which no member can start, and a back end that cannot serve."""
+    recorder, probes = study.recorder, study.probes
+    own = [found.name for found in declared(recorder.model) if found.path[0] == "mixing"]
+    if not probes.keys() & own and recorder.status_at_start(probes).all():
+        with jax.enable_x64(True):
+            model = recorder.member(probes, 0)
+            cause = model.explain(0.0, model.initial_state(), study.labels)
+        raise InputError(
+            f"{own[0] if len(own) == 1 else 'mixing'}: not valid at the start. {cause}"
+        )
+    recorder.engine(probes)

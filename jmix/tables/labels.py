@@ -1,0 +1,96 @@
+"""Telling when two labels name the same group."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from jmix.errors import InputError
+
+Band = tuple[float, float | None]
+
+_N = r"(\d+(?:\.\d+)?)"
+_BANDS = [
+    (rf"[\[(]{_N}[,;]{_N}\)", lambda low, high: (low, high)),
+    (rf"\[{_N}[,;]{_N}\]", lambda low, high: (low, high + 1)),
+    (rf"\({_N}[,;]{_N}\]", lambda low, high: (low + 1, high + 1)),
+    (rf"{_N}(?:[-_\u2013\u2014]|to){_N}", lambda low, high: (low, high + 1)),
+    (rf"{_N}(?:\+|plus|(?:and|or)(?:over|older|above|more))", lambda low: (low, math.inf)),
+    (rf"(?:>=|\u2265){_N}", lambda low: (low, math.inf)),
+    (rf"\[{_N}[,;]\+?inf[)\]]", lambda low: (low, math.inf)),
+    (rf"(?:<|under){_N}", lambda high: (0, high)),
+    # A lone number is one year of age, or the lower limit of a band.
+    (_N, lambda low: (low, None)),
+]
+
+
+def plain(label: str) -> str:
+    """A label without the differences that mean nothing: case, spaces and Unicode forms."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", label).casefold())
+
+
+def band(label: str) -> Band | None:
+    """The ages from the first up to, but not including, the second; None for other labels."""
+    text = re.sub(r"\s+|^aged?|years?|yrs?|y$", "", unicodedata.normalize("NFKC", label).casefold())
+    for pattern, limits in _BANDS:
+        if found := re.fullmatch(pattern, text):
+            return limits(*map(float, found.groups()))  # type: ignore[operator]
+    return None
+
+
+def key(label: str) -> str | float:
+    """What two spellings of one label share."""
+    ages = band(label)
+    return plain(label) if ages is None else ages[0]
+
+
+def _same_end(one: str, other: str) -> bool:
+    ends = [ages[1] for ages in (band(one), band(other)) if ages and ages[1] is not None]
+    # "0-5" means under 5 to some people and under 6 to others.
+    return len(ends) < 2 or ends[0] == ends[1] or abs(ends[0] - ends[1]) <= 1
+
+
+def _keys(labels: Sequence[str]) -> list[str | float]:
+    keys = [key(label) for label in labels]
+    # Bands that share a lower limit, such as 15-19 and 15+, can be told apart only as written.
+    return keys if len(set(keys)) == len(keys) else [plain(label) for label in labels]
+
+
+def check_distinct(labels: Sequence[str], name: str) -> None:
+    """Refuse a label that is empty or stands twice."""
+    seen = set()
+    for label in labels:
+        if not label or plain(label) in seen:
+            cause = f"the label {label!r} stands twice" if label else "a label is empty"
+            raise InputError(f"{name}: {cause}. Give each group a label of its own.")
+        seen.add(plain(label))
+
+
+def order(labels: Sequence[str], wanted: Sequence[str]) -> list[int] | None:
+    """The place in `labels` of each wanted label, if the two name the same groups."""
+    places = {found: place for place, found in enumerate(_keys(labels))}
+    found = [places.get(each, -1) for each in _keys(wanted)]
+    if sorted(found) != list(range(len(labels))):
+        return None
+    pairs = zip(found, wanted, strict=True)
+    return found if all(_same_end(labels[place], label) for place, label in pairs) else None
+
+
+def match(labels: Sequence[str], wanted: Sequence[str], name: str, against: str) -> list[int]:
+    """As `order`, with an error that names the labels that find no partner."""
+    if (found := order(labels, wanted)) is not None:
+        return found
+
+    def unmatched(these: Sequence[str], those: Sequence[str]) -> str:
+        ends = {key(label): label for label in those}
+        alone = [x for x in these if key(x) not in ends or not _same_end(x, ends[key(x)])]
+        return ", ".join(map(repr, alone[:5])) + ", ..." * (len(alone) > 5)
+
+    extra, lacking = unmatched(labels, wanted), unmatched(wanted, labels)
+    causes = [f"has {extra}"] * bool(extra) + [f"lacks {lacking}"] * bool(lacking)
+    dates = re.search(r"\d{4}-\d\d-\d\d|\d-[A-Z][a-z]{2}\b|\b[A-Z][a-z]{2}-\d", extra + lacking)
+    raise InputError(
+        f"{name}: its labels do not match {against}: it {' and '.join(causes) or 'repeats one'}. "
+        + ("A spreadsheet seems to have turned age bands into dates. " if dates else "")
+        + "Use the same groups in both."
+    )

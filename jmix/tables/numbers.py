@@ -1,0 +1,69 @@
+"""Numbers as people write them: decimal points or commas, thousands separators, and NA."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from jmix.errors import InputError
+
+Cell = str | float
+
+_MISSING = {"", "na", "n/a", "nan", "null", "none", "missing", "#n/a", "<na>", ".", "-", "\u2013"}
+
+
+def _pattern(mark: str, separator: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{separator} '\u2019]\d{{3}})+)"
+    return re.compile(
+        rf"[-+\u2212]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
+    )
+
+
+_STYLES = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_missing(cell: Cell) -> bool:
+    return cell.casefold() in _MISSING if isinstance(cell, str) else math.isnan(cell)
+
+
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or any(style.fullmatch(cell) for style in _STYLES.values())
+
+
+def _parse(cell: Cell, mark: str) -> float | None:
+    if not isinstance(cell, str):
+        return cell
+    if not _STYLES[mark].fullmatch(cell):
+        return math.nan if is_missing(cell) else None
+    value = float(re.sub(rf"[^-\deE{mark}]", "", cell.replace("\u2212", "-")).replace(mark, "."))
+    return value if math.isfinite(value) else None
+
+
+def parse_numbers(
+    cells: Sequence[tuple[int, Cell]], name: str, delimiter: str, decimal: str | None
+) -> list[float]:
+    """The cells, each given with its line, read in the one style that fits them all."""
+    if decimal not in (None, *_STYLES):
+        raise InputError(f"decimal: got {decimal!r}. Give '.' or ','.")
+    readings = {mark: [_parse(cell, mark) for _, cell in cells] for mark in decimal or _STYLES}
+    best = min(readings.values(), key=lambda values: values.count(None))
+    if None in best:
+        line, cell = cells[best.index(None)]
+        if is_number(cell) and decimal is None:
+            raise InputError(
+                f"{name}: line {line}: {cell!r} is not written like the other numbers. "
+                "Use one decimal mark throughout."
+            )
+        raise InputError(
+            f"{name}: line {line}: {cell!r} is not a number. Correct it, or write NA if it is missing."
+        )
+    other = readings.get(",")
+    if other is not None and other is not best and None not in other:
+        for (line, cell), one, another in zip(cells, best, other, strict=True):
+            # Those who write decimal commas do not separate fields by commas, and only they use ;
+            doubtful = delimiter == ";" or (delimiter != "," and "," in str(cell))
+            if doubtful and one != another and not is_missing(cell):
+                raise InputError(
+                    f"{name}: line {line}: {cell!r} could mean {one:g} or {another:g}. "
+                    "Give the decimal mark, '.' or ','."
+                )
+    return [value for value in best if value is not None]
