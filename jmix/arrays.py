@@ -31,6 +31,11 @@ def not_negative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return values - jax.lax.stop_gradient(jnp.minimum(values, 0))
 
 
+def choose(test: Flag, yes: Any, no: Any) -> Any:
+    """jnp.where for pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(test, a, b), yes, no)
+
+
 def floats(*values: Any) -> tuple[Float[Array, "..."], ...]:
     """The values as arrays of one floating type: the widest among them."""
     arrays = [jnp.asarray(value) for value in values]

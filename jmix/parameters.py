@@ -41,6 +41,7 @@ class Rule:
     high: float = math.inf
     positive: bool = False
     symmetric: bool = False
+    people: bool = False
 
     def dims(self, key: str, shape: tuple[int, ...], sizes: Mapping[str, int]) -> Dims:
         """Name the axes of a value, or say which shapes would do."""
@@ -75,6 +76,8 @@ class Rule:
     def check(self, key: str, value: Float[np.ndarray, "..."]) -> None:
         """Refuse a value, or a stack of values, that is out of range or not symmetric."""
         self.check_range(key, value)
+        if self.people and not value.any():
+            raise InputError(f"{key}: there is no one in any group. Give numbers of people.")
         if self.symmetric and value.ndim >= 2:
             check_symmetric(key, value)
 
@@ -98,10 +101,11 @@ def parameter(
     high: float = math.inf,
     positive: bool = False,
     symmetric: bool = False,
+    people: bool = False,
     **field: Any,
 ) -> Any:
     """A field that holds numbers of one of the given shapes."""
-    rule = Rule(shapes, low, high, positive, symmetric)
+    rule = Rule(shapes, low, high, positive, symmetric, people)
     return eqx.field(converter=_as_numbers, metadata={"rule": rule}, **field)
 
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from jmix.arrays import ByGroup, Flag, Matrix, Rate, Time, floats, is_concrete, not_negative
+from jmix.arrays import ByGroup, Flag, Matrix, Rate, Time, floats, is_concrete, not_negative, ratio
 from jmix.errors import InputError
 from jmix.mixing.axioms import Labels, check_supply, first_breach, obeys_axioms
 from jmix.parameters import check_options, check_parameters
@@ -40,13 +40,23 @@ class Mixing(eqx.Module):
             raise InputError(self.explain(supply, time))
         return jnp.where(valid, not_negative(self.formula(supply, time)), jnp.nan)
 
-    def apply(self, supply: ByGroup, values: ByGroup, time: Time = 0.0) -> ByGroup:
+    def apply(
+        self, supply: Float[ArrayLike, "group"], values: Float[ArrayLike, "group"], time: Time = 0.0
+    ) -> ByGroup:
         """p @ values: the mean of `values` over each group's partners.
 
-        This is the inner loop of every model, so it checks nothing: see `is_valid`.
+        The affinity families never build p for it. It checks nothing: see `is_valid`.
         """
         supply, values = floats(supply, values)
-        return self.formula(supply, time) @ values
+        return jnp.where(supply > 0, self.chance_of(supply, supply * values, time), 0)
+
+    def chance_of(self, supply: ByGroup, part: ByGroup, time: Time = 0.0) -> ByGroup:
+        """The chance that a partner comes from this part of the supply, such as the infected's.
+
+        This is p @ (part / supply), the inner loop of every model. It may give any finite number
+        for a group with no supply.
+        """
+        return self.formula(supply, time) @ ratio(part, supply)
 
     def realised(self, supply: ByGroup, time: Time = 0.0) -> Rate:
         """Partnerships formed for each one offered: 1, unless the family adjusts activity."""

@@ -26,8 +26,8 @@ class Proportionate(AffinityMixing):
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
         return jnp.zeros(share.shape * 2, share.dtype)
 
-    def reserved(self, share: ByGroup, values: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
-        return jnp.zeros_like(share), jnp.zeros_like(share)
+    def reserved(self, supply: ByGroup, part: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
+        return jnp.zeros_like(supply), jnp.zeros_like(supply)
 
 
 class Preferred(AffinityMixing):
@@ -41,8 +41,8 @@ class Preferred(AffinityMixing):
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
         return jnp.diag(ratio(self.fraction, share))
 
-    def reserved(self, share: ByGroup, values: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
-        return jnp.broadcast_to(self.fraction, share.shape), self.fraction * values
+    def reserved(self, supply: ByGroup, part: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
+        return jnp.broadcast_to(self.fraction, supply.shape), self.fraction * ratio(part, supply)
 
     def surely_valid(self, share: ByGroup, time: Time) -> Flag:
         return jnp.all((self.fraction >= 0) & (self.fraction <= 1))
@@ -58,11 +58,12 @@ class TwoLevel(AffinityMixing):
         own = jnp.eye(len(share), dtype=bool)
         return jnp.where(own, self.within * jnp.ones_like(share), self.between)
 
-    def reserved(self, share: ByGroup, values: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
+    def reserved(self, supply: ByGroup, part: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
         def product(vector: ByGroup) -> ByGroup:
             return self.between * jnp.sum(vector) + (self.within - self.between) * vector
 
-        return product(share), product(share * values)
+        scale = ratio(1.0, jnp.sum(supply))
+        return scale * product(supply), scale * product(part)
 
 
 Kernel = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]

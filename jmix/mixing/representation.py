@@ -11,22 +11,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmix.arrays import ByGroup, Flag, Matrix, Scalar, Time, floats, fractions, slack
+from jmix.arrays import ByGroup, Flag, Matrix, Scalar, Time, floats, fractions, ratio, slack
 from jmix.mixing.axioms import Labels
 from jmix.mixing.base import Mixing
 
 
-def inverse_mean(unreserved: ByGroup, share: ByGroup) -> Scalar:
-    """1 / V, or 0 where all partnerships are reserved, which is the limit of R_i R_j / V.
+def inverse_unreserved(unreserved: ByGroup, supply: ByGroup) -> Scalar:
+    """1 / (a . R), or 0 where all partnerships are reserved, which is the limit of R_i R_j / V.
 
     The test is on R and not on V: V is also tiny when only a tiny group has anything left, and
     that group's row needs the term.
     """
-    weighted = share * unreserved
-    mean = jnp.sum(weighted)
-    rounding = 32 * float(jnp.finfo(mean.dtype).eps)
-    gone = (jnp.sum(weighted * unreserved) <= rounding**2) | (mean == 0)
-    return jnp.where(gone, 0, 1 / jnp.where(gone, 1, mean))
+    left = supply * unreserved
+    total = jnp.sum(left)
+    rounding = 32 * float(jnp.finfo(total.dtype).eps)
+    gone = (jnp.sum(left * unreserved) <= rounding**2 * jnp.sum(supply)) | (total == 0)
+    return jnp.where(gone, 0, 1 / jnp.where(gone, 1, total))
 
 
 def is_symmetric(matrix: Matrix) -> Flag:
@@ -41,27 +41,24 @@ class AffinityMixing(Mixing):
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
         """phi, which may depend on the shares and on time."""
 
-    def reserved(self, share: ByGroup, values: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
-        """phi s and phi (s * values), in one pass over phi."""
-        columns = jnp.stack([share, share * values])
-        both = jnp.sum(self._symmetric(share, time) * columns[:, None, :], axis=-1)
-        return both[0], both[1]
+    def reserved(self, supply: ByGroup, part: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
+        """phi s and phi z, for z = part / sum(supply). The fused kernel reads phi once for both."""
+        affinity, scale = self._symmetric(fractions(supply), time), ratio(1.0, jnp.sum(supply))
+        return scale * (affinity @ supply), scale * (affinity @ part)
 
     def formula(self, supply: ByGroup, time: Time) -> Matrix:
         share = fractions(supply)
         affinity = self._symmetric(share, time)
         # Equal to 1 - phi s, but free of cancellation for phi near 1.
         unreserved = jnp.sum((1 - affinity) * share, axis=-1)
-        random = (unreserved * inverse_mean(unreserved, share))[:, None] * unreserved
+        random = (unreserved * inverse_unreserved(unreserved, share))[:, None] * unreserved
         return jnp.where(supply[:, None] > 0, share * (random + affinity), 0)
 
-    def apply(self, supply: ByGroup, values: ByGroup, time: Time = 0.0) -> ByGroup:
-        supply, values = floats(supply, values)
-        share = fractions(supply)
-        reserved, chosen = self.reserved(share, values, time)
+    def chance_of(self, supply: ByGroup, part: ByGroup, time: Time = 0.0) -> ByGroup:
+        reserved, chosen = self.reserved(supply, part, time)
         unreserved = 1 - reserved
-        random = jnp.sum(share * unreserved * values) * inverse_mean(unreserved, share)
-        return jnp.where(supply > 0, unreserved * random + chosen, 0)
+        at_random = jnp.sum(unreserved * part) * inverse_unreserved(unreserved, supply)
+        return unreserved * at_random + chosen
 
     def is_valid(self, supply: ByGroup, time: Time = 0.0) -> Flag:
         (supply,) = floats(supply)

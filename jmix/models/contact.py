@@ -41,9 +41,9 @@ class ContactModel(Model):
     def exposure(self, time: Time, pool: ByGroup) -> Matrix:
         """beta_ij c_i p_ij: the force of infection on group i per unit of prevalence in j."""
 
-    def force_of_infection(self, time: Time, pool: ByGroup, prevalence: ByGroup) -> ByGroup:
+    def force_of_infection(self, time: Time, pool: ByGroup, infected: ByGroup) -> ByGroup:
         """The rate at which a susceptible person is infected."""
-        return jnp.sum(self.exposure(time, pool) * prevalence, axis=-1)
+        return self.exposure(time, pool) @ ratio(infected, pool)
 
     def pool(self, state: State) -> ByGroup:
         """T: the people who take partners."""
@@ -62,8 +62,7 @@ class ContactModel(Model):
         return self._state(people, jnp.zeros_like(people))
 
     def incidence(self, time: Time, state: State) -> ByGroup:
-        pool = self.pool(state)
-        force = self.force_of_infection(time, pool, ratio(state["infected"], pool))
+        force = self.force_of_infection(time, self.pool(state), state["infected"])
         return state["susceptible"] * force
 
     def vector_field(self, time: Time, state: State) -> State:

@@ -17,7 +17,7 @@ class OneSex(ContactModel):
     """The parameters and the force of infection that `SIS` and `SIR` share."""
 
     mixing: Mixing = eqx.field(kw_only=True)
-    population: ByGroup = parameter(BY_GROUP, low=0, kw_only=True)
+    population: ByGroup = parameter(BY_GROUP, low=0, people=True, kw_only=True)
     activity: Rate = parameter(BY_GROUP, NUMBER, low=0, kw_only=True)
     initial_prevalence: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, kw_only=True)
     transmission: Float[Array, "..."] = parameter(NUMBER, BY_GROUP, BY_PAIR, low=0, kw_only=True)
@@ -58,12 +58,12 @@ class OneSex(ContactModel):
         activity = self.activity * self.mixing.realised(supply, time)
         return transmission * jnp.reshape(activity, (-1, 1)) * self.mixing.formula(supply, time)
 
-    def force_of_infection(self, time: Time, pool: ByGroup, prevalence: ByGroup) -> ByGroup:
+    def force_of_infection(self, time: Time, pool: ByGroup, infected: ByGroup) -> ByGroup:
         if self.transmission.ndim == 2:
-            return super().force_of_infection(time, pool, prevalence)
+            return super().force_of_infection(time, pool, infected)
         supply = self.activity * pool
         rate = self.transmission * self.activity * self.mixing.realised(supply, time)
-        return rate * self.mixing.apply(supply, prevalence, time)
+        return rate * self.mixing.chance_of(supply, self.activity * infected, time)
 
     def fault(self, time: Time, state: State) -> Int[Array, ""]:
         valid = self.mixing.is_valid(not_negative(self.supply(state)), time)

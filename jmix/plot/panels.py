@@ -46,7 +46,12 @@ def bands(axes: Axes, array: xr.DataArray) -> None:
         legend += [(line, group or "median")] if group or many else []
     if legend:
         title = "median, 5% to 95%" if many and "" not in curves else None
-        axes.legend(*zip(*legend[:: 1 if title else -1], strict=True), title=title)
+        axes.legend(
+            *zip(*legend[:: 1 if title else -1], strict=True),
+            title=title,
+            frameon=True,
+            edgecolor="none",
+        )
     axes.set(xlabel="time", ylabel=label, xlim=(time[0], time[-1]) if len(time) > 1 else None)
     axes.set_ylim(bottom=min(0, np.nanmin(array.values)))
 

@@ -1,54 +1,79 @@
-"""A JAX function of one member, vmapped over an ensemble in blocks of one fixed size."""
+"""JAX functions of an ensemble, compiled for blocks of one fixed size."""
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Int
 
 from jmix.solve.problem import Ensemble, Layout, Outputs, Results
 from jmix.solve.workers import in_threads, platform
 
 
 def block_size(layout: Layout) -> int:
-    """Members to solve at once.
+    """Members to work on side by side.
 
-    On a CPU a block should fit in a core's cache; a GPU needs enough to fill it. The size depends
-    on nothing else, because XLA rounds differently at different sizes.
+    On a CPU they should fit in a core's cache; a GPU needs enough to fill it, within its memory.
+    The size depends on nothing else, because XLA rounds differently at different sizes.
     """
-    numbers = sum(math.prod(shape.shape) for shape in layout.shapes)
-    budget, least, most = (2**13, 8, 32) if platform() == "cpu" else (2**23, 64, 2**16)
-    return int(np.clip(2 ** round(math.log2(budget / max(numbers, 1))), least, most))
+    numbers = max(sum(math.prod(shape.shape) for shape in layout.shapes), 1)
+    if platform() == "cpu":
+        return int(np.clip(2 ** round(math.log2(2**13 / numbers)), 8, 32))
+    device = jax.config.jax_default_device or jax.local_devices()[0]
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    # About 64 float64 values of working memory for each number of a member, in a quarter of it.
+    return int(np.clip(2 ** int(math.log2(memory / 4 / 512 / numbers)), 8, 2**16))
 
 
-class Blocks:
-    """Compiled once, since a short block is filled up with copies of its last member."""
+class Compiled:
+    """Calls function(arrays, count, size) on blocks of `size` members, `count` of them real.
 
-    def __init__(self, function: Callable[[Any], Outputs], layout: Layout, size: int) -> None:
-        self._function = layout.over_members(function)
-        self._size = size
-        self._first_call = threading.Lock()
+    It compiles once, since a short block is filled up with copies of its last member. When the
+    device runs out of memory the size is halved, and stays so.
+    """
+
+    def __init__(
+        self, function: Callable[[Sequence[Array], Int[Array, ""], int], Outputs], size: int
+    ) -> None:
+        self.function = jax.jit(function, static_argnums=2)
+        self.size = size
+        self._compiling = threading.Lock()
         self._compiled = False
 
     def __call__(self, ensemble: Ensemble, threads: int) -> Results:
-        size = self._size
+        threads = threads if platform() == "cpu" else 1
+        while True:
+            size = self.size
+            try:
+                return self._in_blocks(ensemble, threads, size)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
+                    raise
+                self.size = min(self.size, size // 2)
 
-        def run(start: int) -> Results:
-            block = ensemble.take(np.minimum(np.arange(start, start + size), ensemble.size - 1))
+    def _in_blocks(self, ensemble: Ensemble, threads: int, size: int) -> Results:
+        def run(members: Int[np.ndarray, "member"]) -> Results:
+            block = ensemble.take(members[np.minimum(np.arange(size), len(members) - 1)])
             if not self._compiled:
                 # Threads that start together would each compile the same code.
-                with self._first_call:
-                    results = self._function(*block.arrays)
+                with self._compiling:
+                    results = self.function(block.arrays, len(members), size)
                     self._compiled = True
             else:
-                results = self._function(*block.arrays)
-            return jax.device_get(results)
+                results = self.function(block.arrays, len(members), size)
+            return {name: np.asarray(values)[: len(members)] for name, values in results.items()}
 
-        blocks = in_threads(
-            run, range(0, ensemble.size, size), threads if platform() == "cpu" else 1
-        )
-        return {
-            name: np.concatenate([b[name] for b in blocks])[: ensemble.size] for name in blocks[0]
-        }
+        # As many blocks for each thread, all about as full.
+        count = min(-(-ensemble.size // (size * threads)) * threads, ensemble.size)
+        blocks = in_threads(run, np.array_split(np.arange(ensemble.size), count), threads)
+        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def vmapped(function: Callable[[Any], Outputs], layout: Layout) -> Compiled:
+    """A function of one member, for an ensemble."""
+    return Compiled(
+        lambda arrays, _, size: layout.vmap(function, size)(arrays), 8 * block_size(layout)
+    )

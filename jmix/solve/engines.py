@@ -9,19 +9,19 @@ from typing import Any, Literal
 import numpy as np
 
 from jmix.errors import InputError
-from jmix.solve.blocks import Blocks, block_size
-from jmix.solve.fused.driver import Program
+from jmix.solve.blocks import block_size, vmapped
 from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.kernel import Kernel
-from jmix.solve.problem import Ensemble, Layout, Outputs, Results, Settings
+from jmix.solve.pool import Pool
+from jmix.solve.problem import Ensemble, Layout, Outputs, Program, Results, Settings
 from jmix.solve.workers import platform
 from jmix.status import Status
 
 Backend = Literal["auto", "fused", "diffrax"]
 Runner = Callable[[Ensemble, int], Results]
 
-# Under vmap a block waits for its slowest member. Those that need more steps than this are set
-# aside, and solved again in small blocks.
+# Under vmap all lanes step until the last member is done. Those that need more steps than this
+# are set aside, and solved again on few lanes.
 FIRST_TRY_STEPS = 2048
 # Threads that start together would each compile the same code.
 _COMPILING = threading.Lock()
@@ -44,8 +44,9 @@ class Engine:
         for retry, implicit in self.retries:
             left = np.flatnonzero(results["status"] == Status.STEP_LIMIT)
             if left.size:
-                for name, values in retry(ensemble.take(left), threads).items():
-                    results[name][left] = values
+                again = retry(ensemble.take(left), threads)
+                for name in results.keys() & again.keys():
+                    results[name][left] = again[name]
                 stiff[left] = implicit
         return results | {"stiff": stiff}
 
@@ -79,32 +80,31 @@ def solver(layout: Layout, settings: Settings, backend: Backend) -> Engine:
 
 @functools.lru_cache(maxsize=32)
 def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -> Engine:
-    # Both import diffrax, which an ensemble without trajectories does not need.
-    from jmix.solve.fused.tsit5 import tsit5
-    from jmix.solve.reference import solve_one
+    # These import diffrax, which an ensemble without trajectories does not need.
+    from jmix.solve.adaptive import adaptive
+    from jmix.solve.methods import Library, Unrolled, diffrax_solver
 
-    def blocks(size: int, **changes: Any) -> Blocks:
+    def pool(lanes: int, **changes: Any) -> Pool:
         changed = dataclasses.replace(settings, **changes)
-        return Blocks(lambda problem: solve_one(problem, changed), layout, size)
+        program = adaptive(Library(diffrax_solver(changed)), changed)
+        return Pool(program, layout, settings.times, lanes)
 
     first: Runner | None
     first, reason = _fused(
-        lambda: Kernel(tsit5(settings), layout, settings.times),
+        lambda: Kernel(adaptive(Unrolled(), settings), layout, settings.times),
         layout,
         backend,
         "the implicit method that stiff = true asks for" if settings.stiff else "",
     )
-    name, size = "diffrax" if first is None else "fused", block_size(layout)
-    few = max(size // 16, 4)
+    name, lanes = "diffrax" if first is None else "fused", block_size(layout)
+    few = max(lanes // 16, 4)
     retries: list[tuple[Runner, bool]] = []
     if first is None:
-        first = blocks(
-            few if settings.stiff else size, max_steps=min(settings.max_steps, FIRST_TRY_STEPS)
-        )
+        first = pool(lanes, max_steps=min(settings.max_steps, FIRST_TRY_STEPS))
         if settings.max_steps > FIRST_TRY_STEPS:
-            retries.append((blocks(max(few // 4, 1)), bool(settings.stiff)))
+            retries.append((pool(few), bool(settings.stiff)))
     if settings.stiff is None:
-        retries.append((blocks(few, stiff=True), True))
+        retries.append((pool(few, stiff=True), True))
     return Engine(name, reason, first, tuple(retries), bool(settings.stiff))
 
 
@@ -121,5 +121,5 @@ def _evaluator(layout: Layout, backend: Backend, device: str) -> Engine:
 
     kernel, reason = _fused(lambda: Kernel(Program(evaluate), layout), layout, backend)
     if kernel is None:
-        return Engine("diffrax", reason, Blocks(evaluate, layout, block_size(layout)))
+        return Engine("diffrax", reason, vmapped(evaluate, layout))
     return Engine("fused", reason, kernel)

@@ -1,16 +1,12 @@
 """Following the peak of a signal from step to step, to the accuracy of the steps."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmix.arrays import Scalar, ratio
+from jmix.arrays import Scalar, choose, ratio
+from jmix.solve.methods import Curve
 from jmix.solve.problem import Peak, Problem, Settings, State
-
-# The state, and its derivative with respect to the fraction of the step, at that fraction.
-Path = Callable[[float], tuple[State, State]]
 
 # From a quintic's values and slopes at 0, 1/2 and 1 to its coefficients, highest power first.
 _QUINTIC = np.linalg.inv(
@@ -29,14 +25,14 @@ def first_peak(problem: Problem, time: Scalar, state: State) -> Peak | None:
 
 
 def follow_peak(
-    problem: Problem, peak: Peak | None, time: Scalar, size: Scalar, path: Path
+    problem: Problem, peak: Peak | None, time: Scalar, size: Scalar, curve: Curve
 ) -> Peak | None:
     """The peak after one more step, which began at `time`."""
     if peak is None:
         return None
 
     def signal(fraction: float) -> tuple[Scalar, Scalar]:
-        state, change = path(fraction)
+        state, change = curve.tangent(fraction)
         return jax.jvp(problem.signal, (time + fraction * size, state), (size, change))
 
     start, end = signal(0.0), signal(1.0)
@@ -48,7 +44,7 @@ def follow_peak(
 
     turns = (start[1] > 0) & (end[1] < 0)
     found = jax.lax.cond(turns, within, lambda: Peak(end[0], time + size))
-    return jax.tree.map(lambda new, old: jnp.where(found.value > peak.value, new, old), found, peak)
+    return choose(found.value > peak.value, found, peak)
 
 
 def last_peak(

@@ -71,6 +71,20 @@ class Settings:
     stiff: bool | None = None
 
 
+class Program(NamedTuple):
+    """An iteration for one member, as JAX functions. Without a `step` it is a plain function."""
+
+    # (member, progress) -> outputs
+    report: Callable[[Any, Any], Outputs]
+    # member -> progress
+    start: Callable[[Any], Any] = lambda member: ()
+    # (member, progress) -> (progress, whether done, the time reached, what `sample` needs).
+    # It must leave a member that is done as it is.
+    step: Callable[[Any, Any], tuple[Any, Any, Any, Any]] = lambda member, _: ((), True, 0.0, ())
+    # (member, what `step` left for it, time) -> outputs
+    sample: Callable[[Any, Any, Any], Outputs] = lambda member, trail, time: {}
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """An ensemble's structure without its numbers: all that compiled code depends on."""
@@ -86,19 +100,17 @@ class Layout:
         leaves = [next(remaining) if leaf is None else leaf for leaf in self.fixed]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def over_members(self, function: Callable[[Any], Any]) -> Callable[..., Any]:
-        """`function` of one member as a compiled function of an ensemble's arrays."""
+    def vmap(self, function: Callable[..., Any], size: int) -> Callable[..., Any]:
+        """From f(member, *rest) to f(arrays, *rest) for `size` members, with all of `rest` mapped."""
 
-        def of_arrays(*arrays: Array) -> Any:
-            return function(self.member(arrays))
+        def mapped(arrays: Sequence[Array], *rest: Any) -> Any:
+            axes = ([0 if varied else None for varied in self.varied], 0)
+            of_one = jax.vmap(
+                lambda own, rest: function(self.member(own), *rest), axes, axis_size=size
+            )
+            return of_one(list(arrays), rest)
 
-        def of_block(*arrays: Array) -> Any:
-            if not any(self.varied):
-                return jax.tree.map(lambda output: output[None], of_arrays(*arrays))
-            axes = [0 if varied else None for varied in self.varied]
-            return jax.vmap(of_arrays, axes)(*arrays)
-
-        return jax.jit(of_block)
+        return mapped
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,13 +1,13 @@
-"""The diffrax back end for one member: differentiable, and at home on any device."""
+"""One member through diffrax's own loop, which reverse-mode derivatives can pass through."""
 
 from typing import Any, Literal
 
 import diffrax
 import jax
 import jax.numpy as jnp
-import optimistix
 
 from jmix.arrays import Scalar
+from jmix.solve.methods import TERM, Interpolant, diffrax_solver
 from jmix.solve.peak import first_peak, follow_peak, last_peak
 from jmix.solve.problem import Outputs, Problem, Settings, State
 from jmix.solve.steps import SHORTEST_STEP, first_step
@@ -57,19 +57,11 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
             terms, t0, t1, y0, args, inner, made_jump
         )
 
-        def path(fraction: float) -> tuple[State, State]:
-            curve = self.interpolation_cls(t0=0.0, t1=1.0, **dense)
-            return jax.jvp(curve.evaluate, (jnp.full_like(t0, fraction),), (jnp.ones_like(t0),))
-
-        peak = follow_peak(args, peak, t0, t1 - t0, path)
+        peak = follow_peak(args, peak, t0, t1 - t0, Interpolant(self.solver, dense))
         fault = jnp.where(fault != 0, fault, args.fault(t1, y1))
         # Any failure ends the solve. The fault itself says which it was.
         result = diffrax.RESULTS.where(fault != 0, diffrax.RESULTS.breakdown, result)
         return y1, error, dense, (inner, peak, fault), result
-
-
-def _vector_field(time: Any, state: State, problem: Problem) -> State:
-    return problem.vector_field(time, state)
 
 
 def _sample(time: Any, state: State, problem: Problem) -> Outputs:
@@ -84,23 +76,16 @@ def solve_one(
     dtype = jnp.result_type(*jax.tree.leaves(state))
     start: Scalar = jnp.zeros((), dtype)
     times = jnp.asarray(settings.times, dtype)
-    tolerances: dict[str, Any] = {"rtol": settings.rtol, "atol": settings.atol}
     controller: Any = diffrax.PIDController(
-        **tolerances,
+        rtol=settings.rtol,
+        atol=settings.atol,
         pcoeff=0.2,
         icoeff=0.65,
         dtmin=SHORTEST_STEP * settings.until,
         force_dtmin=False,
     )
-    # The loop over stages must be of a kind that the chosen derivatives can pass through.
-    stages: Any = "lax" if derivatives == "forward" else None
-    method: diffrax.AbstractSolver = diffrax.Tsit5(scan_kind=stages)
-    stops = None
-    if settings.stiff:
-        chord = diffrax.VeryChord(**tolerances, norm=optimistix.rms_norm)
-        method = diffrax.Kvaerno5(root_finder=chord, scan_kind=stages)
-        # Its interpolant is only a cubic, so it steps to each saved time.
-        stops = times if settings.times else None
+    method = diffrax_solver(settings, forward=derivatives == "forward")
+    stops = times if settings.stiff and settings.times else None
     breaks = problem.breaks()
     if breaks.size or stops is not None:
         jumps = jnp.sort(breaks.astype(dtype)) if breaks.size else None
@@ -109,7 +94,7 @@ def solve_one(
     if settings.times:
         saves["samples"] = diffrax.SubSaveAt(ts=times, fn=_sample)
     solution: Any = diffrax.diffeqsolve(
-        diffrax.ODETerm(_vector_field),
+        TERM,
         _Watching(method),
         start,
         start + settings.until,

@@ -17,15 +17,22 @@ FORMAT_VERSION = 1
 ResultSource = xr.Dataset | str | os.PathLike[str]
 
 
+def is_result(path: Path) -> bool:
+    try:
+        return {"format_version", "spec"} <= json.loads((path / "zarr.json").read_bytes())[
+            "attributes"
+        ].keys()
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return False
+
+
 def read_attributes(path: Path) -> dict[str, Any]:
     """A result's attributes, or an error if the path holds none that this release can read."""
-    try:
-        attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        version, _ = attributes["format_version"], attributes["spec"]
-    except (OSError, ValueError, KeyError, TypeError):
+    if not is_result(path):
         cause = "not a jmix result" if path.exists() else "not found"
-        raise InputError(f"{path}: {cause}. Give the folder that `jmix run --out` wrote.") from None
-    if version > FORMAT_VERSION:
+        raise InputError(f"{path}: {cause}. Give the folder that `jmix run --out` wrote.")
+    attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+    if (version := attributes["format_version"]) > FORMAT_VERSION:
         raise InputError(
             f"{path}: its format, version {version}, is newer than this jmix. Upgrade jmix."
         )

@@ -33,7 +33,12 @@ def sample_members(result: xr.Dataset, names: Sequence[str], count: int) -> xr.D
         raise InputError(
             "result: no member is solved, so there is nothing to draw. See `jmix show`."
         )
-    return xr.concat(parts, "member").sortby("member").assign_attrs(result.attrs)
+    return (
+        xr.concat(parts, "member")
+        .isel(member=slice(count))
+        .sortby("member")
+        .assign_attrs(result.attrs)
+    )
 
 
 def with_outputs(sample: xr.Dataset, names: Sequence[str]) -> xr.Dataset:

@@ -27,7 +27,7 @@ from jmix.solve.problem import Results
 from jmix.solve.workers import device_name
 from jmix.status import Status
 from jmix.sweep.build import OPAQUE
-from jmix.sweep.result import FORMAT_VERSION, read_attributes
+from jmix.sweep.result import FORMAT_VERSION, is_result, read_attributes
 from jmix.sweep.study import Study
 
 _CHUNK_BYTES = 2**24
@@ -106,16 +106,8 @@ def in_memory(study: Study, chunk: int | None) -> Store:
 def on_disk(study: Study, path: Path, chunk: int | None, *, overwrite: bool) -> Store:
     """The result at `path`: a new one, or this same study's if it is there already."""
     occupied = path.exists() and (not path.is_dir() or any(path.iterdir()))
-    if occupied:
-        try:
-            read_attributes(path)
-        except InputError:
-            if not (path / "status").is_dir():
-                raise InputError(
-                    f"{path}: it exists and is not a jmix result. Choose another name."
-                ) from None
-            if not overwrite:
-                raise
+    if occupied and not is_result(path):
+        raise InputError(f"{path}: it exists and is not a jmix result. Choose another name.")
     store = Store(path, study.design.size, min(chunk or chunk_size(study), study.design.size))
     if not occupied or overwrite:
         _check_room(study, store, store.chunks)

@@ -1,4 +1,4 @@
 """The fused back end: a JAX function compiled into a vector kernel, with one member in each lane.
 
-tsit5 (JAX) -> trace -> graph -> emit, driver -> ir (text) -> native -> kernel
+a Program (JAX) -> trace -> graph -> schedule -> emit, driver -> ir (text) -> native -> kernel
 """

@@ -10,7 +10,7 @@ repeat:
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,25 +20,11 @@ from jmix.solve.fused.graph import Graph, Node, invariants
 from jmix.solve.fused.ir import Buffer, Function
 from jmix.solve.fused.native import Target
 from jmix.solve.fused.trace import Value, call
-from jmix.solve.problem import Layout
+from jmix.solve.problem import Layout, Program
 
 SIGNATURE = (
     "@kernel(ptr %inputs, ptr %outputs, ptr %times, ptr noalias %work, i64 %start, i64 %stop)"
 )
-
-
-class Program(NamedTuple):
-    """An iteration for one member, as JAX functions. Without a `step` it is a plain function."""
-
-    # (member, progress) -> outputs
-    report: Callable[[Any, Any], dict[str, Any]]
-    # member -> progress
-    start: Callable[[Any], Any] = lambda member: ()
-    # (member, progress) -> (progress, whether done, the time reached, what `sample` needs).
-    # It must leave a member that is done as it is.
-    step: Callable[[Any, Any], tuple[Any, Any, Any, Any]] = lambda member, _: ((), True, 0.0, ())
-    # (member, what `step` left for it, time) -> outputs
-    sample: Callable[[Any, Any, Any], dict[str, Any]] = lambda member, trail, time: {}
 
 
 @dataclasses.dataclass(frozen=True)

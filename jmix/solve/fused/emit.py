@@ -1,8 +1,7 @@
 """Turns a graph into instructions.
 
 Small arrays become straight-line code and live in registers. Large ones become loops, so that the
-code stays in the instruction cache and compiles quickly at any size. An elementwise result that is
-used once is never stored, which makes a matrix product one more reduction.
+code stays in the instruction cache and compiles quickly at any size.
 """
 
 import collections
@@ -11,7 +10,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,12 +26,11 @@ from jmix.solve.fused.graph import (
     positions,
 )
 from jmix.solve.fused.ir import Buffer, Function
+from jmix.solve.fused.schedule import Pass, schedule
 
 # The most elements, and the most terms of a reduction, that are spelled out. Found by timing.
 UNROLLED_ELEMENTS = 12
 UNROLLED_TERMS = 128
-# Bounds the recursion in `_element`.
-DEEPEST_EXPRESSION = 40
 
 
 class Index(NamedTuple):
@@ -85,7 +83,7 @@ class Emitter:
     def value(self, node: Node) -> str:
         """The vector of a scalar node."""
         self.compute([node])
-        return self._element(node, ())
+        return self._element(node, (), {})
 
     def copy(self, node: Node) -> Buffer:
         """A new buffer with a computed node's elements in row-major order."""
@@ -106,27 +104,12 @@ class Emitter:
                 self._fill(self._views[variable], value)
 
     def compute(self, roots: Sequence[Node]) -> None:
-        """Emit whatever the roots need that is not there yet, in the program's own order."""
-        users: dict[Node, list[Node | None]] = collections.defaultdict(list)
-        stack: list[tuple[Node, Node | None]] = [(root, None) for root in roots]
-        while stack:
-            node, user = stack.pop()
-            if node not in self._views:
-                if node not in users:
-                    stack.extend((arg, node) for arg in node.args)
-                if user not in users[node]:
-                    users[node].append(user)
-        depth: dict[Node, int] = {}
-        for node in sorted(users, key=lambda node: node.serial):
-            user, *others = users[node]
-            reads_once = user is not None and (
-                user.op in OPERATIONS or user.op in ("reduce", "join")
-            )
-            level = 1 + max((depth.get(arg, 0) for arg in node.args), default=0)
-            if node.op in OPERATIONS and reads_once and not others and level < DEEPEST_EXPRESSION:
-                depth[node] = level
+        """Emit whatever the roots need that is not there yet."""
+        for step in schedule(roots, self._views):
+            if isinstance(step, Pass):
+                self._pass(step)
             else:
-                self._views[node] = self._emit(node)
+                self._views[step] = self._emit(step)
 
     def _emit(self, node: Node) -> Any:
         match node.op:
@@ -145,14 +128,9 @@ class Emitter:
             case "guard":
                 return self._guard(node)
         view = self._blank(node.shape)
-        if node.op == "reduce":
-            self._reduce(view, node)
-        elif node.op == "join":
-            starts = itertools.accumulate((part.size for part in node.args), initial=0)
-            for part, start in zip(node.args, starts, strict=False):
-                self._fill(View(view.source, np.asarray(start + positions(part.shape))), part)
-        else:
-            self._fill(view, node)
+        starts = itertools.accumulate((part.size for part in node.args), initial=0)
+        for part, start in zip(node.args, starts, strict=False):
+            self._fill(View(view.source, np.asarray(start + positions(part.shape))), part)
         return view
 
     def _loop(self, node: Node) -> list[View]:
@@ -177,35 +155,70 @@ class Emitter:
         return View(self.f.buffer(math.prod(shape)), positions(shape))
 
     def _fill(self, view: View, node: Node) -> None:
-        tile = node.shape
-        if node.size > UNROLLED_ELEMENTS:
-            tile = _tile(node.shape, 2)
-        for places in self._tiles(node.shape, tile):
-            for place in places:
-                self._store(view, place, self._element(node, place))
+        self._map(node.shape, {node: view})
 
-    def _reduce(self, view: View, node: Node) -> None:
-        (op, axis), (terms,) = node.data, node.args
-        combine, length = OPERATIONS[op].emit, terms.shape[axis]
-        looped = terms.size > UNROLLED_TERMS
-        tile = _tile(node.shape, self._accumulators) if looped else node.shape
-        for places in self._tiles(node.shape, tile):
+    def _map(self, shape: Shape, targets: Mapping[Node, View]) -> None:
+        tile = shape if math.prod(shape) <= UNROLLED_ELEMENTS else _tile(shape, 2)
+        for places in self._tiles(shape, tile):
+            for place in places:
+                self._at(place, targets, [])
+
+    def _at(self, place: Place, targets: Mapping[Node, View], terms: Sequence[Node]) -> list[str]:
+        """Store each target's element at one place, and give each term's."""
+        known: dict[Node, str] = {}
+        values = [self._element(node, place, known) for node in (*targets, *terms)]
+        for view, value in zip(targets.values(), values, strict=False):
+            self._store(view, place, value)
+        return values[len(targets) :]
+
+    def _pass(self, work: Pass) -> None:
+        views = {node: self._blank(node.shape) for node in (*work.stored, *work.reductions)}
+        stored = {node: views[node] for node in work.stored}
+        if work.reductions:
+            self._reduce(work.shape, stored, {node: views[node] for node in work.reductions})
+        else:
+            self._map(work.shape, stored)
+        self._views.update(views)
+
+    def _reduce(
+        self, shape: Shape, stored: Mapping[Node, View], reductions: Mapping[Node, View]
+    ) -> None:
+        first = next(iter(reductions))
+        axis, outer = first.data[1], first.shape
+        operations = [OPERATIONS[node.data[0]] for node in reductions]
+        terms = [node.args[0] for node in reductions]
+        looped = math.prod(shape) > (UNROLLED_TERMS if outer else UNROLLED_ELEMENTS)
+        tile = _tile(outer, max(self._accumulators // len(terms), 1)) if looped else outer
+        for places in self._tiles(outer, tile):
             # With few sums in flight, split each, so that no addition waits for the one before.
-            ways = max(1, min(4 // len(places), length // 2))
-            sums = self.f.buffer(len(places) * ways)
-            for slot in range(sums.size):
-                self.f.store(sums, slot, self.f.number(OPERATIONS[op].identity or 0))
-            for indices in self._along(length, ways if looped else length):
-                for turn, index in enumerate(indices):
-                    for number, place in enumerate(places):
-                        slot = number * ways + turn % ways
-                        term = self._element(terms, (*place[:axis], index, *place[axis:]))
-                        self.f.store(sums, slot, combine(self.f, self.f.load(sums, slot), term))
-            for number, place in enumerate(places):
-                parts = [self.f.load(sums, number * ways + way) for way in range(ways)]
-                while len(parts) > 1:
-                    parts = [*parts[2:], combine(self.f, parts[0], parts[1])]
-                self._store(view, place, parts[0])
+            ways = 2 if len(places) * len(terms) <= 2 and shape[axis] >= 4 else 1
+            slots = np.arange(len(places) * len(terms) * ways).reshape(
+                len(places), len(terms), ways
+            )
+            sums = self.f.buffer(slots.size)
+            for (_, number, _), slot in np.ndenumerate(slots):
+                self.f.store(sums, int(slot), self.f.number(operations[number].identity or 0))
+            for indices in self._along(shape[axis], ways if looped else shape[axis]):
+                for (turn, index), (row, place) in itertools.product(
+                    enumerate(indices), enumerate(places)
+                ):
+                    values = self._at((*place[:axis], index, *place[axis:]), stored, terms)
+                    for slot, operation, value in zip(
+                        slots[row, :, turn % ways].tolist(), operations, values, strict=True
+                    ):
+                        self.f.store(
+                            sums, slot, operation.emit(self.f, self.f.load(sums, slot), value)
+                        )
+            for place, own in zip(places, slots.tolist(), strict=True):
+                for view, operation, parts in zip(
+                    reductions.values(), operations, own, strict=True
+                ):
+                    combine = functools.partial(operation.emit, self.f)
+                    self._store(
+                        view,
+                        place,
+                        functools.reduce(combine, (self.f.load(sums, i) for i in parts)),
+                    )
 
     def _along(self, length: int, tile: int) -> Iterator[list[Index]]:
         """Cover an axis in tiles: the whole ones in a loop, if several, and then the rest."""
@@ -224,9 +237,12 @@ class Emitter:
             for places in self._tiles(shape[1:], tile[1:]):
                 yield [(index, *place) for index in indices for place in places]
 
-    def _element(self, node: Node, place: Place) -> str:
+    def _element(self, node: Node, place: Place, known: dict[Node, str]) -> str:
         if node not in self._views:
-            return OPERATIONS[node.op].emit(self.f, *(self._element(a, place) for a in node.args))
+            if node not in known:
+                args = [self._element(arg, place, known) for arg in node.args]
+                known[node] = OPERATIONS[node.op].emit(self.f, *args)
+            return known[node]
         view = self._views[node]
         offset = self._offset(view, place)
         if isinstance(view.source, Buffer):

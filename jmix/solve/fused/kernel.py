@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from jmix.solve.fused import native
-from jmix.solve.fused.driver import Program, write_kernel
+from jmix.solve.fused.driver import write_kernel
 from jmix.solve.fused.graph import UnsupportedError
-from jmix.solve.problem import Ensemble, Layout, Results
+from jmix.solve.problem import Ensemble, Layout, Program, Results
 from jmix.solve.workers import in_threads
 
 MOST_SCRATCH = 2**28

@@ -381,6 +381,20 @@ def _inline(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     return _evaluate(g, params.get("jaxpr") or params.get("call_jaxpr") or params["call"], args)
 
 
+@_rule("call_hi_primitive")
+def _expand(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
+    """One of JAX's high-level primitives, as the ordinary ones that it stands for."""
+    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[attr-defined]
+    return _evaluate(g, jax.make_jaxpr(expand)(*shapes), args)
+
+
+@_rule("platform_index")
+def _platform(g: Graph, equation: JaxprEqn) -> Node:
+    choices = equation.params["platforms"]
+    return g.constant(next(i for i, names in enumerate(choices) if not names or "cpu" in names))
+
+
 @_rule("cond")
 def _cond(g: Graph, equation: JaxprEqn, which: Node, *args: Node) -> Sequence[Node]:
     branches = equation.params["branches"]

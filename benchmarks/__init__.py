@@ -1,0 +1,1 @@
+"""jmix beside its peers. Run a benchmark as `python -m benchmarks.NAME`."""

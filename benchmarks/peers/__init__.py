@@ -1,0 +1,1 @@
+"""Other solvers for the same workloads, each written as well as we know how."""

@@ -1,0 +1,147 @@
+"""The reference workload on jmix's two back ends and on four peers, at equal error.
+
+python -m benchmarks.solvers [CASE ...]      a case is 5, or 5x200 for 200 saved times
+"""
+
+import dataclasses
+import importlib
+import json
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import Target, finish, header, isolated, peak_megabytes, row, seconds
+from benchmarks.peers import with_scipy
+from benchmarks.workload import Members, States, Workload
+
+MOST_ERROR = 1e-5
+TOLERANCES = (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 1e-9)
+CHECKED = 256
+PEERS = {"Numba": "numba", "heyoka": "heyoka", "jit(vmap(diffeqsolve))": "vmap", "SciPy": "scipy"}
+CASES = ("2", "5", "16", "85", "5x200")
+
+
+@dataclasses.dataclass
+class Timing:
+    tolerance: float
+    error: float
+    compile_seconds: float
+    rate: float
+    megabytes: float
+
+
+def build_jmix(workload: Workload, tolerance: float, backend: str) -> Callable[[Members], Any]:
+    from jmix.sweep.study import load_study
+
+    return load_study(workload.spec(1, tolerance, backend)).recorder
+
+
+def build(engine: str, workload: Workload, tolerance: float) -> Callable[[Members], Any]:
+    if engine in PEERS:
+        return importlib.import_module(f"benchmarks.peers.with_{PEERS[engine]}").build(
+            workload, tolerance
+        )
+    return build_jmix(workload, tolerance, engine.removeprefix("jmix "))
+
+
+def error_of(answer: Any, exact: States, workload: Workload) -> float:
+    if isinstance(answer, dict):
+        answer = np.concatenate([answer[name] for name in workload.outputs], -1).reshape(
+            exact.shape
+        )
+    return float(np.max(np.abs(answer - exact) / (1 + np.abs(exact))))
+
+
+def measure(engine: str, workload: Workload, exact: States) -> Timing:
+    """Time an engine at the loosest tolerance at which it is accurate enough."""
+    os.environ["JMIX_CACHE"] = ""  # so that compile time is measured
+    for module in (
+        [f"benchmarks.peers.with_{PEERS[engine]}"]
+        if engine in PEERS
+        else ["jmix.sweep.run", "diffrax"]
+    ):
+        importlib.import_module(module)
+    checked, compile_seconds = workload.members(len(exact)), None
+    for tolerance in TOLERANCES:
+        start = time.perf_counter()
+        solve = build(engine, workload, tolerance)
+        error = error_of(solve(checked), exact, workload)
+        if compile_seconds is None:
+            compile_seconds = max(
+                time.perf_counter() - start - seconds(lambda: solve(checked), 1), 0
+            )  # noqa: B023
+        if error <= MOST_ERROR:
+            break
+    # Enough members for about a second and a half, within 300 MB.
+    most = 3e8 / 8 / (workload.groups**2 + exact[0].size)
+    count = int(np.clip(1.5 * len(exact) / seconds(lambda: solve(checked), 2), len(exact), most))
+    members = workload.members(count // 64 * 64)
+    solve(members)
+    rate = count // 64 * 64 / seconds(lambda: solve(members))
+    with_scipy.pool().shutdown()
+    return Timing(tolerance, error, compile_seconds or 0, rate, peak_megabytes())
+
+
+def whole_run(workload: Workload, bare: Timing) -> Timing:
+    """What `jmix run` does once started: sample, solve, find R0, write and summarise."""
+    import jmix
+
+    count = int(
+        min(4 * bare.rate, 1e9 / 8 / (workload.groups * (workload.groups + 2 * workload.saves)))
+    )
+    spec = workload.spec(count, bare.tolerance)
+    spec["record"]["outputs"].append("r0")
+    with tempfile.TemporaryDirectory() as folder:
+        outs = (Path(folder) / f"{turn}.zarr" for turn in range(4))
+        rate = count / seconds(lambda: jmix.summarise(jmix.run(spec, next(outs))))
+    return dataclasses.replace(bare, rate=rate, megabytes=peak_megabytes())
+
+
+def compare(workload: Workload) -> dict[str, Timing]:
+    exact = with_scipy.build(workload, 1e-12)(workload.members(CHECKED))
+    header(workload.title, "Engine", "Members/s", "Compile s", "Peak MB", "Tolerance", "Error")
+    timings: dict[str, Timing] = {}
+    for engine in ("jmix fused", "jmix run", "jmix diffrax", *PEERS):
+        if engine == "jmix run":
+            found = isolated(whole_run, workload, timings["jmix fused"])
+        else:
+            found = isolated(measure, engine, workload, exact)
+        figures = (f"{found.rate:,.0f}", f"{found.compile_seconds:.1f}", f"{found.megabytes:,.0f}")
+        row(engine, *figures, f"{found.tolerance:g}", f"{found.error:.1e}")
+        timings[engine] = found
+    return timings
+
+
+def targets(workload: Workload, timings: dict[str, Timing]) -> list[Target]:
+    # An engine that never became accurate enough is not compared.
+    rates = {name: t.rate if t.error <= MOST_ERROR else 0 for name, t in timings.items()}
+    best, title = max(rates[peer] for peer in PEERS), workload.title
+    central = workload in (Workload(5), Workload(16))
+    vmap = timings["jit(vmap(diffeqsolve))"].rate
+    return [
+        Target(f"{title}: fused / fastest peer", rates["jmix fused"] / best, 2 if central else 1),
+        Target(f"{title}: whole run / fastest peer", rates["jmix run"] / best, 1),
+        Target(
+            f"{title}: diffrax back end / plain vmap",
+            rates["jmix diffrax"] / vmap,
+            3 if central else 1,
+        ),
+        Target(f"{title}: fused compile time, s", timings["jmix fused"].compile_seconds, at_most=3),
+    ]
+
+
+if __name__ == "__main__":
+    workloads = [Workload(*map(int, case.split("x"))) for case in sys.argv[1:] or CASES]
+    results = {workload: compare(workload) for workload in workloads}
+    Path("results").mkdir(exist_ok=True)
+    measured = {
+        w.title: {name: t.rate for name, t in found.items()} for w, found in results.items()
+    }
+    Path("results/solvers.json").write_text(json.dumps(measured))
+    finish(target for workload, found in results.items() for target in targets(workload, found))

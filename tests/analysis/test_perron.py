@@ -1,0 +1,37 @@
+import jax
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+
+from jmix.analysis.perron import leading_eigenvalue
+
+RANDOM = np.random.default_rng(0)
+CASES = {
+    "dense": RANDOM.uniform(size=(4, 4)),
+    "badly scaled": RANDOM.uniform(size=(4, 4))
+    * np.outer(10.0 ** np.arange(4), 0.1 ** np.arange(4)) ** 2,
+    "two sexes": np.kron([[0, 1], [3, 0]], RANDOM.uniform(size=(2, 2))),
+    "cycle": np.roll(np.diag([1.0, 2, 3, 4]), 1, axis=0),
+    "nearly equal": np.diag([2, 2 - 1e-7, 2 - 1e-12, 1]),
+    "equal": np.diag([2.0, 2, 2, 1]),
+    "defective": np.eye(4) + np.eye(4, k=1),
+    "nilpotent": np.eye(4, k=1),
+    "zero": np.zeros((4, 4)),
+    "decaying": RANDOM.uniform(size=(4, 4)) - np.diag([3, 50, 4, 900]),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_against_lapack(name):
+    expected = np.linalg.eigvals(CASES[name]).real.max()
+    assert_allclose(jax.jit(leading_eigenvalue)(CASES[name]), expected, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["dense", "two sexes", "cycle"])
+def test_the_gradient_against_differences(name):
+    matrix, direction = CASES[name], RANDOM.uniform(size=(4, 4))
+    expected = reference.central_difference(
+        lambda a: np.linalg.eigvals(a).real.max(), matrix, direction
+    )
+    assert_allclose(np.sum(jax.grad(leading_eigenvalue)(matrix) * direction), expected, rtol=1e-8)

@@ -1,0 +1,34 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data, which is other people's and so not in this repository."""
+    folder = os.environ.get("JMIX_TEST_DATA")
+    if not folder and not os.environ.get("CI"):
+        pytest.skip("JMIX_TEST_DATA does not name the folder of real data")
+    assert folder, "in CI the tests on real data must run: set JMIX_TEST_DATA"
+    return Path(folder)
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs the command line in this process and in an empty folder: (exit code, out, err)."""
+    from jmix.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("signal.signal", lambda *args: None)
+
+    def call(*args):
+        monkeypatch.setattr("sys.argv", ["jmix", *map(str, args)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code or 0, *capsys.readouterr()
+
+    return call
