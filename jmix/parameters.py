@@ -25,6 +25,9 @@ Path = tuple[str | int, ...]
 NUMBER: Dims = ()
 BY_GROUP: Dims = ("group",)
 BY_PAIR: Dims = ("group", "partner_group")
+BY_MALE_GROUP: Dims = ("male_group",)
+BY_FEMALE_GROUP: Dims = ("female_group",)
+BY_COUPLE: Dims = ("male_group", "female_group")
 
 
 def axis_of(dim: str) -> str:
@@ -53,6 +56,10 @@ class Rule:
                 return dims
         wanted = " or ".join(_describe_dims(dims, sizes) for dims in self.shapes)
         raise InputError(f"{key}: got {_describe_shape(shape)}. Give {wanted}.")
+
+    def renamed(self, axes: Mapping[str, str]) -> "Rule":
+        shapes = tuple(tuple(axes.get(dim, dim) for dim in dims) for dims in self.shapes)
+        return dataclasses.replace(self, shapes=shapes)
 
     def check_range(self, key: str, value: Float[np.ndarray, "..."]) -> None:
         """Refuse numbers that are not finite or lie outside the range."""
@@ -104,9 +111,12 @@ def parameter(
     people: bool = False,
     **field: Any,
 ) -> Any:
-    """A field that holds numbers of one of the given shapes."""
-    rule = Rule(shapes, low, high, positive, symmetric, people)
-    return eqx.field(converter=_as_numbers, metadata={"rule": rule}, **field)
+    """A field of a model that holds numbers from `low` to `high`, and may have a `default`.
+
+    Unless shapes are given it may be one number, one for each group, or a matrix over the groups.
+    """
+    rule = Rule(shapes or (NUMBER, BY_GROUP, BY_PAIR), low, high, positive, symmetric, people)
+    return eqx.field(converter=as_numbers, metadata={"rule": rule}, **field)
 
 
 def option(*choices: Any, **field: Any) -> Any:
@@ -114,14 +124,19 @@ def option(*choices: Any, **field: Any) -> Any:
     return eqx.field(static=True, default=choices[0], metadata={"choices": choices}, **field)
 
 
-def _as_numbers(value: Any) -> Any:
-    if value is None or callable(value) or isinstance(value, jax.Array):
+def as_numbers(value: Any) -> Any:
+    if value is None or callable(value) or isinstance(value, jax.Array | eqx.Module):
         return value
     if not is_concrete(value):
         return jnp.asarray(value)
     # NumPy keeps every digit, even while JAX is set to float32.
-    array = np.asarray(value)
-    return array if array.dtype == np.float32 else array.astype(np.float64)
+    try:
+        array = np.asarray(value)
+        return array if array.dtype == np.float32 else array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Got {str(value)[:60]!r} for a parameter. Give numbers, in rows of equal length."
+        ) from None
 
 
 class Declared(NamedTuple):
@@ -138,17 +153,24 @@ class Declared(NamedTuple):
 
 
 def declared(tree: Any, path: Path = ()) -> Iterator[Declared]:
-    """Every parameter of a model or a mixing, with those of the mixings inside it."""
+    """Every parameter of a model or a mixing, with those of its parts.
+
+    A field's metadata may hold `axes`, which renames the dimensions of the parameters inside it,
+    or `declare`, a function of its owner that lists them.
+    """
     if isinstance(tree, tuple | list):
         for index, item in enumerate(tree):
             yield from declared(item, (*path, index))
     elif isinstance(tree, eqx.Module):
         for field in dataclasses.fields(tree):  # type: ignore[arg-type]
-            value = getattr(tree, field.name)
-            if "rule" in field.metadata and not callable(value):
-                yield Declared((*path, field.name), field.metadata["rule"], value)
+            value, about, here = getattr(tree, field.name), field.metadata, (*path, field.name)
+            if "declare" in about:
+                yield from about["declare"](tree, here)
+            elif "rule" in about and not (callable(value) or isinstance(value, eqx.Module)):
+                yield Declared(here, about["rule"], value)
             else:
-                yield from declared(value, (*path, field.name))
+                for found in declared(value, here):
+                    yield found._replace(rule=found.rule.renamed(about.get("axes", {})))
 
 
 def find(tree: Any, name: str) -> Declared:
@@ -163,13 +185,18 @@ def replace(tree: Any, values: Mapping[Path, Any]) -> Any:
     """A copy of the model with the parameters at these paths replaced."""
 
     def places(root: Any) -> list[Any]:
-        return [functools.reduce(_descend, path, root) for path in values]
+        return [lookup(root, path) for path in values]
 
     return eqx.tree_at(places, tree, list(values.values()), is_leaf=lambda leaf: leaf is None)
 
 
+def lookup(tree: Any, path: Path) -> Any:
+    """The parameter at a path."""
+    return functools.reduce(_descend, path, tree)
+
+
 def _descend(node: Any, step: str | int) -> Any:
-    return node[step] if isinstance(step, int) else getattr(node, step)
+    return node[step] if isinstance(node, tuple | dict) else getattr(node, step)
 
 
 def check_parameters(tree: Any, sizes: Mapping[str, int]) -> dict[str, int]:

@@ -12,6 +12,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 2
     INVALID_MIXING = 3
     UNDEFINED_OUTPUT = 4
+    SINGLES_EXHAUSTED = 5
 
     @property
     def advice(self) -> str:
@@ -26,6 +27,8 @@ _ADVICE = {
     Status.NON_FINITE: "the state became infinite or not a number; check the size of the rates",
     Status.INVALID_MIXING: "no valid mixing matrix at the start, on the way or at the "
     "disease-free state; affinities in [0, 1] are always valid",
-    Status.UNDEFINED_OUTPUT: "a recorded output does not exist for them, as R0 does not with "
+    Status.UNDEFINED_OUTPUT: "an output needs a resting state, and none was found, as with "
     "recruitment but no removal; record other outputs",
+    Status.SINGLES_EXHAUSTED: "a group was handed partnerships but had no one left to form them; "
+    'try balancing = "scaled", or lower activities',
 }

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jmix.analysis.outputs import Output
-from jmix.analysis.recording import Course, Snapshot, recordings, settle
+from jmix.analysis.recording import Course, Snapshot, Steps, recordings, settle
 from jmix.models.base import Model
 from jmix.parameters import find, replace
 from jmix.solve import engines
@@ -56,7 +56,7 @@ class Recorder:
         return self._with({name: values[index] for name, values in inputs.items()})
 
     @functools.cached_property
-    def _recordings(self) -> tuple[Snapshot, Course | None]:
+    def _recordings(self) -> tuple[Snapshot, Course | Steps | None]:
         return recordings(self.model, self.outputs)
 
     def _precision(self) -> Any:

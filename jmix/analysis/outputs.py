@@ -1,21 +1,19 @@
-"""The named outputs of a model: what each means, what it needs, and how it is computed."""
+"""What an output is, and the ones that need only a look at the model's state."""
 
+import dataclasses
 import enum
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jmix.analysis.perron import leading_eigenvalue
 from jmix.arrays import ByGroup, Matrix, Scalar, fractions, not_negative, ratio
-from jmix.errors import InputError, suggest
+from jmix.mixing import measures
 from jmix.mixing.functions import affinity_from_mixing
-from jmix.mixing.measures import assortativity
 from jmix.mixing.representation import AffinityMixing
-from jmix.models.base import Model, State
-from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, Dims
+from jmix.models.base import State
+from jmix.parameters import BY_COUPLE, BY_GROUP, BY_PAIR, NUMBER, Dims
 from jmix.solve.problem import Peak
 
 
@@ -24,6 +22,7 @@ class Needs(enum.Enum):
 
     START = enum.auto()
     DISEASE_FREE = enum.auto()
+    ENDEMIC = enum.auto()
     END = enum.auto()
     PEAK = enum.auto()
     INFECTIONS = enum.auto()
@@ -31,30 +30,52 @@ class Needs(enum.Enum):
 
     @property
     def trajectory(self) -> bool:
-        return self not in (Needs.START, Needs.DISEASE_FREE)
+        return self not in (Needs.START, Needs.DISEASE_FREE, Needs.ENDEMIC)
 
 
 class Moment(NamedTuple):
-    """A model at one time, with what has been gathered on the way there."""
+    """A model in one state, with what has been gathered on the way there."""
 
-    model: Model
+    model: Any
     time: Scalar
     state: State
-    infections: ByGroup | None = None
-    peak: Peak | None = None
+    infections: Any = None
+    peak: Peak | Any = None
 
     def observe(self, name: str) -> Array:
         return self.model.observables(self.time, self.state)[name]
 
 
 class Output(NamedTuple):
+    """Equal outputs share compiled code, so `compute` is a plain function or a frozen dataclass."""
+
     meaning: str
     needs: Needs
     dims: Dims
-    compute: Callable[[Any], Array]
+    compute: Callable[[Moment], Array]
+    # Whether NaN is an answer, as for a critical value that does not exist, and not a failure.
+    optional: bool = False
+    # The lengths of the dims, where the model does not state them.
+    shape: tuple[int, ...] = ()
 
 
-def _infections(at: Any) -> ByGroup:
+@dataclasses.dataclass(frozen=True)
+class Observe:
+    name: str
+
+    def __call__(self, at: Moment) -> Array:
+        return at.observe(self.name)
+
+
+@dataclasses.dataclass(frozen=True)
+class Property:
+    name: str
+
+    def __call__(self, at: Moment) -> Array:
+        return at.model.properties()[self.name]
+
+
+def _infections(at: Moment) -> ByGroup:
     return not_negative(at.infections)
 
 
@@ -62,20 +83,32 @@ def _first_people(at: Moment) -> ByGroup:
     return at.model.people(at.model.initial_state())
 
 
+def _flows(at: Moment) -> tuple[Matrix, ByGroup]:
+    return at.observe("mixing"), at.observe("supply")
+
+
 def _affinity(at: Moment) -> Matrix:
-    mixing, supply = getattr(at.model, "mixing", None), at.observe("supply")
+    mixing = at.model.placed_mixing() if hasattr(at.model, "placed_mixing") else at.model.mixing
     if isinstance(mixing, AffinityMixing):
-        return mixing.affinity_at(fractions(supply), at.time)
-    return affinity_from_mixing(at.observe("mixing"), supply)
+        return mixing.affinity_at(fractions(at.observe("supply")), at.time)
+    return affinity_from_mixing(*_flows(at))
 
 
-_OF_ANY_MODEL = {
-    "r0": Output(
-        "basic reproduction number",
-        Needs.DISEASE_FREE,
-        NUMBER,
-        lambda at: leading_eigenvalue(at.model.next_generation()),
-    ),
+def _two_sex_flows(at: Moment) -> tuple[Array, Array]:
+    men, _ = at.model.split(at.model.pool(at.state))
+    return at.observe("male_mixing"), men * at.observe("realised_male_activity")
+
+
+def _two_sex_affinity(at: Moment) -> Array:
+    supplies = at.model.supplies(at.time, *at.model.split(at.model.pool(at.state)))
+    return at.model.mixing.affinity_at(*map(fractions, supplies), at.time)
+
+
+def _at_start(meaning: str, dims: Dims, compute: Callable[[Moment], Array]) -> Output:
+    return Output(f"{meaning} at time 0", Needs.START, dims, compute)
+
+
+OF_A_COURSE = {
     "peak_prevalence": Output(
         "highest infected fraction of the population",
         Needs.PEAK,
@@ -102,62 +135,43 @@ _OF_ANY_MODEL = {
     ),
 }
 
-_OF_ONE_SEX_MIXING = {
-    "assortativity": Output(
-        "Newman's assortativity r at time 0",
-        Needs.START,
-        NUMBER,
-        lambda at: assortativity(at.observe("mixing"), at.observe("supply")),
+_CORRELATION = "correlation of partners' activity"
+OF_ONE_SEX = {
+    "assortativity": _at_start(
+        "Newman's assortativity r", NUMBER, lambda at: measures.assortativity(*_flows(at))
     ),
-    "initial_mixing": Output("p at time 0", Needs.START, BY_PAIR, lambda at: at.observe("mixing")),
-    "initial_affinity": Output("phi at time 0", Needs.START, BY_PAIR, _affinity),
+    "gupta_q": _at_start(
+        "Gupta's assortativity Q", NUMBER, lambda at: measures.gupta_q(at.observe("mixing"))
+    ),
+    "initial_mixing": _at_start("p", BY_PAIR, Observe("mixing")),
+    "initial_affinity": _at_start("phi", BY_PAIR, _affinity),
 }
-
-_USUAL = ("r0", "assortativity", "final_prevalence", "peak_prevalence", "peak_time", "prevalence")
-
-
-def catalogue(model: Model) -> dict[str, Output]:
-    """Every output that this model offers."""
-    seen = eqx.filter_eval_shape(lambda m: m.observables(jnp.zeros(()), m.initial_state()), model)
-    outputs = dict(_OF_ANY_MODEL)
-    if "mixing" in seen:
-        outputs |= _OF_ONE_SEX_MIXING
-    for name, shape in seen.items():
-        dims = model.observable_dims.get(name, BY_PAIR[: shape.ndim])
-        meaning = name.replace("_", " ")
-
-        def observe(at: Moment, name: str = name) -> Array:
-            return at.observe(name)
-
-        outputs[f"final_{name}"] = Output(f"{meaning} at the end", Needs.END, dims, observe)
-        outputs[name] = Output(meaning, Needs.TIMES, ("time", *dims), observe)
-    return outputs
-
-
-def choose_outputs(
-    model: Model, names: Iterable[str] | None, *, has_end: bool, has_times: bool
-) -> dict[str, Output]:
-    """The outputs with these names, or the usual ones that can be had."""
-    known = catalogue(model)
-
-    def lacks(needs: Needs) -> str | None:
-        if needs.trajectory and not has_end:
-            return (
-                "until: {!r} needs a trajectory. Give the time at which it ends, as in until = 50."
-            )
-        if needs is Needs.TIMES and not has_times:
-            return "times: {!r} is saved at chosen times. Give them as a list, or their number, as in times = 101."
-        return None
-
-    if names is None:
-        names = [name for name in _USUAL if name in known and not lacks(known[name].needs)]
-    chosen = {}
-    for name in [names] if isinstance(names, str) else names:
-        if name not in known:
-            raise InputError(f"outputs: this model has no output {name!r}. {suggest(name, known)}")
-        if message := lacks(known[name].needs):
-            raise InputError(message.format(name))
-        chosen[name] = known[name]
-    if not chosen:
-        raise InputError('outputs: nothing to record. Name at least one, as in outputs = ["r0"].')
-    return chosen
+OF_TWO_GROUPS = {
+    "preference": _at_start(
+        "the preference function psi", NUMBER, lambda at: measures.preference(*_flows(at))[0, 1]
+    ),
+}
+OF_ACTIVITY = {
+    "activity_correlation": _at_start(
+        _CORRELATION,
+        NUMBER,
+        lambda at: measures.partner_correlation(*_flows(at), at.observe("realised_activity")),
+    ),
+}
+OF_TWO_SEXES = {
+    "initial_mixing": _at_start("p, with men in rows,", BY_COUPLE, Observe("male_mixing")),
+    "initial_affinity": _at_start("phi", BY_COUPLE, _two_sex_affinity),
+    "activity_correlation": _at_start(
+        _CORRELATION,
+        NUMBER,
+        lambda at: measures.partner_correlation(
+            *_two_sex_flows(at),
+            *(at.observe(f"realised_{sex}_activity") for sex in ("male", "female")),
+        ),
+    ),
+}
+OF_MATCHED_SEXES = {
+    "assortativity": _at_start(
+        "Newman's assortativity r", NUMBER, lambda at: measures.assortativity(*_two_sex_flows(at))
+    ),
+}

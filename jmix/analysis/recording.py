@@ -6,88 +6,101 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from jmix.analysis.outputs import Moment, Needs, Output, catalogue
+from jmix.analysis.outputs import Moment, Needs, Output
+from jmix.analysis.threshold import endemic_state
 from jmix.arrays import ByGroup, Scalar
-from jmix.models.base import Model, State
-from jmix.solve.problem import Outputs, Peak, Problem
+from jmix.models.base import Model, State, Stepwise
+from jmix.solve.problem import Iteration, Outputs, Peak, Problem
 from jmix.status import Status
 
 Tallied = tuple[State, ByGroup | None]
 
 
-class _Recording(eqx.Module):
-    model: Model
-    # Names alone, so that equal requests share compiled code.
-    names: tuple[str, ...] = eqx.field(static=True)
-    needs: frozenset[Needs] = eqx.field(static=True)
+class Recording(eqx.Module):
+    model: Any
+    outputs: tuple[tuple[str, Output], ...] = eqx.field(static=True)
 
-    def compute(self, at: Moment, *, sampled: bool = False) -> Outputs:
-        known = catalogue(self.model)
-        return {
-            name: known[name].compute(at)
-            for name in self.names
-            if (known[name].needs is Needs.TIMES) == sampled
-        }
+    def needs(self, what: Needs) -> bool:
+        return any(output.needs is what for _, output in self.outputs)
+
+    def compute(self, at: Moment, *needs: Needs) -> Outputs:
+        return {name: output.compute(at) for name, output in self.outputs if output.needs in needs}
 
 
-class Snapshot(_Recording):
-    """The outputs that need no trajectory. Calling it computes them."""
+class Snapshot(Recording):
+    """The outputs that need no trajectory, for the parameters of time 0. Calling it computes them."""
 
     def __call__(self) -> Outputs:
-        time, state = jnp.zeros(()), self.model.initial_state()
-        status = at_start = self.model.fault(time, state)
-        if Needs.DISEASE_FREE in self.needs:
-            rest = self.model.disease_free_state()
-            exists = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(rest)]))
-            at_rest = jnp.where(exists, self.model.fault(time, rest), Status.UNDEFINED_OUTPUT.value)
-            status = jnp.where(status != 0, status, at_rest)
-        outputs = self.compute(Moment(self.model, time, state))
+        time, model = jnp.zeros(()), self.model.at(0.0)
+        start = Moment(model, time, model.initial_state())
+        status = at_start = model.fault(time, start.state)
+        outputs = self.compute(start, Needs.START)
+        if self.needs(Needs.DISEASE_FREE) or self.needs(Needs.ENDEMIC):
+            rest = model.disease_free_state()
+            status = jnp.where(status != 0, status, model.fault_without_infection(rest))
+            outputs |= self.compute(Moment(model, time, rest), Needs.DISEASE_FREE)
+        if self.needs(Needs.ENDEMIC):
+            rest = endemic_state(model, rest)
+            status = jnp.where(status != 0, status, model.fault_at_rest(rest))
+            outputs |= self.compute(Moment(model, time, rest), Needs.ENDEMIC)
         return outputs | {"status": status, "status_at_start": at_start}
 
 
-class Course(_Recording, Problem):
+class _Moving(Recording):
     """The outputs that need a trajectory. Infections are tallied only when they are wanted."""
 
     def initial_state(self) -> Tallied:
-        state = self.model.initial_state()
-        tallied = Needs.INFECTIONS in self.needs
-        return state, jnp.zeros_like(self.model.infected(state)) if tallied else None
-
-    def vector_field(self, time: Scalar, state: Tallied) -> Tallied:
-        # Both compilers notice that the two calls share their force of infection.
-        incidence = None if state[1] is None else self.model.incidence(time, state[0])
-        return self.model.vector_field(time, state[0]), incidence
-
-    def signal(self, time: Scalar, state: Tallied) -> Scalar | None:
-        return self.model.prevalence(state[0]) if Needs.PEAK in self.needs else None
+        state = jax.tree.map(jnp.asarray, self.model.at(0.0).initial_state())
+        return state, jnp.zeros_like(self.model.infected(state)) if self.needs(
+            Needs.INFECTIONS
+        ) else None
 
     def fault(self, time: Scalar, state: Tallied) -> Int[Array, ""]:
-        return self.model.fault(time, state[0])
+        return self.model.at(time).fault(time, state[0])
 
     def sample(self, time: Scalar, state: Tallied) -> Outputs:
-        return self.compute(Moment(self.model, time, *state), sampled=True)
+        return self.compute(Moment(self.model.at(time), time, *state), Needs.TIMES)
 
     def report(self, time: Scalar, state: Tallied, peak: Peak | None) -> Outputs:
-        return self.compute(Moment(self.model, time, *state, peak))
+        at = Moment(self.model.at(time), time, *state, peak)
+        return self.compute(at, Needs.END, Needs.PEAK, Needs.INFECTIONS)
 
 
-def recordings(model: Model, outputs: Mapping[str, Output]) -> tuple[Snapshot, Course | None]:
+class Course(_Moving, Problem):
+    def vector_field(self, time: Scalar, state: Tallied) -> Tallied:
+        # Both compilers notice that the two calls share their force of infection.
+        model = self.model.at(time)
+        incidence = None if state[1] is None else model.incidence(time, state[0])
+        return model.vector_field(time, state[0]), incidence
+
+    def signal(self, time: Scalar, state: Tallied) -> Scalar | None:
+        return self.model.prevalence(state[0]) if self.needs(Needs.PEAK) else None
+
+    def breaks(self) -> Float[Array, "jump"]:
+        return jnp.array([change.time for change in self.model.interventions])
+
+
+class Steps(_Moving, Iteration):
+    def advance(self, time: Scalar, state: Tallied) -> Tallied:
+        return self.model.at(time).advance(time, state[0]), None
+
+
+def recordings(
+    model: Model, outputs: Mapping[str, Output]
+) -> tuple[Snapshot, Course | Steps | None]:
     """Split the outputs into those that need no trajectory and those, if any, that do."""
-
-    def part(kind: Any, trajectory: bool) -> Any:
-        own = {
-            name: out.needs for name, out in outputs.items() if out.needs.trajectory == trajectory
-        }
-        return kind(model, tuple(own), frozenset(own.values()))
-
-    course = part(Course, True)
-    return part(Snapshot, False), course if course.names else None
+    still, moving = (
+        tuple(pair for pair in outputs.items() if pair[1].needs.trajectory == moves)
+        for moves in (False, True)
+    )
+    kind = Steps if isinstance(model, Stepwise) else Course
+    return Snapshot(model, still), kind(model, moving) if moving else None
 
 
 def settle(
-    snapshot: Mapping[str, Any], course: Mapping[str, Any], names: Any, xp: Any
+    snapshot: Mapping[str, Any], course: Mapping[str, Any], outputs: Mapping[str, Output], xp: Any
 ) -> dict[str, Any]:
     """One status for each member, and NaN in every output of a member that failed.
 
@@ -96,13 +109,16 @@ def settle(
     status = snapshot["status"]
     if course:
         status = xp.where(status != 0, status, course["status"])
-    values = {name: course[name] if name in course else snapshot[name] for name in names}
+    values = {name: course[name] if name in course else snapshot[name] for name in outputs}
     for name, value in values.items():
-        undefined = xp.isnan(value).any(axis=tuple(range(status.ndim, value.ndim)))
-        cause = Status.NON_FINITE if name in course else Status.UNDEFINED_OUTPUT
-        status = xp.where((status == 0) & undefined, cause.value, status)
+        if not outputs[name].optional:
+            undefined = xp.isnan(value).any(axis=tuple(range(status.ndim, value.ndim)))
+            cause = Status.NON_FINITE if name in course else Status.UNDEFINED_OUTPUT
+            status = xp.where((status == 0) & undefined, cause.value, status)
 
     def blanked(value: Any) -> Any:
+        if xp is not jnp and not status.any():
+            return value
         failed = (status != 0).reshape(status.shape + (1,) * (value.ndim - status.ndim))
         return xp.where(failed, xp.nan, value)
 

@@ -10,18 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jmix.analysis.outputs import choose_outputs
-from jmix.analysis.recording import Course, Snapshot, recordings, settle
+from jmix.analysis.catalogue import choose_outputs
+from jmix.analysis.recording import Course, Snapshot, Steps, recordings, settle
 from jmix.arrays import is_concrete
 from jmix.errors import InputError
-from jmix.models.base import Model
+from jmix.models.base import Model, Stepwise
+from jmix.models.compartments import Compartments
 from jmix.parameters import check_parameters
+from jmix.solve.iterated import iterate_one
 from jmix.solve.problem import Settings
 
 MOST_TIMES = 100_000
 
 
 def make_settings(
+    model: Model,
     until: float | None,
     times: int | Sequence[float] | None,
     dtype: Any,
@@ -39,6 +42,10 @@ def make_settings(
     for key, value in {"until": until, "rtol": rtol, "atol": atol, "max_steps": max_steps}.items():
         if not 0 < value < math.inf:
             raise InputError(f"{key}: got {value}. Give a finite number above 0.")
+    if isinstance(model, Stepwise) and (until % 1 or until > 2**24):
+        raise InputError(
+            f"until: got {until:g}. This model moves in whole steps: give 1 to {2**24:,} of them."
+        )
     tightest = 1e-5 if single else 1e-14
     if not tightest <= rtol <= 0.1:
         raise InputError(
@@ -69,6 +76,12 @@ def check_model(model: Model, sizes: Mapping[str, int] | None = None) -> dict[st
     if not isinstance(model, Model):
         raise InputError(f"model: got {type(model).__name__}. Give a model, such as jmix.SIS(...).")
     return check_parameters(model, sizes or model.sizes())
+
+
+def check_equations(model: Model) -> None:
+    """Refuse a user's model whose functions do not fit together."""
+    if isinstance(model, Compartments):
+        model.at(0.0).check_equations()
 
 
 def simulate(
@@ -107,23 +120,30 @@ def simulate(
     if derivatives not in ("reverse", "forward"):
         raise InputError(f"derivatives: got {derivatives!r}. Give 'reverse' or 'forward'.")
     check_model(model)
-    state = eqx.filter_eval_shape(lambda m: m.initial_state(), model)
-    dtype = jnp.result_type(*jax.tree.leaves(state))
-    settings = make_settings(until, times, dtype, rtol, atol, max_steps, stiff)
+    check_equations(model)
+    dtype = jnp.result_type(float)
+    settings = make_settings(model, until, times, dtype, rtol, atol, max_steps, stiff)
     chosen = choose_outputs(model, outputs, has_end=until is not None, has_times=times is not None)
     results, at_start = _simulate(*recordings(model, chosen), settings, derivatives)
     if is_concrete(model, at_start) and at_start:
-        raise InputError(f"mixing: {model.explain(0.0, model.initial_state(), {})}")
+        raise InputError(f"mixing: {model.at(0.0).explain(0.0, model.initial_state(), {})}")
     return {name: results[name] for name in (*chosen, "status")}
 
 
 @eqx.filter_jit
 def _simulate(
-    snapshot: Snapshot, course: Course | None, settings: Settings, derivatives: Any
+    snapshot: Snapshot, course: Course | Steps | None, settings: Any, derivatives: Any
 ) -> tuple[dict[str, Array], Array]:
-    from jmix.solve.reference import solve_one
+    # The solver's own numbers have JAX's precision, so the model's must have it too.
+    snapshot, course = jax.tree.map(
+        lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, (snapshot, course)
+    )
+    still, moving = snapshot(), {}
+    if isinstance(course, Steps):
+        moving = iterate_one(course, settings)
+    elif course:
+        from jmix.solve.reference import solve_one
 
-    still = snapshot()
-    moving = solve_one(course, settings, derivatives) if course else {}
-    names = snapshot.names + (course.names if course else ())
-    return settle(still, moving, names, jnp), still["status_at_start"]
+        moving = solve_one(course, settings, derivatives)
+    outputs = dict(snapshot.outputs + (course.outputs if course else ()))
+    return settle(still, moving, outputs, jnp), still["status_at_start"]

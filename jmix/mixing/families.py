@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from jmix.arrays import ByGroup, Flag, Matrix, Rate, Scalar, Time, ratio
+from jmix.errors import InputError
 from jmix.mixing.representation import AffinityMixing
-from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, option, parameter
+from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, parameter
 
 
 class General(AffinityMixing):
@@ -66,28 +66,43 @@ class TwoLevel(AffinityMixing):
         return scale * product(supply), scale * product(part)
 
 
-Kernel = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
-_KERNELS: dict[str, Kernel] = {
-    "exponential": lambda distance: jnp.exp(-distance),
-    "gaussian": lambda distance: jnp.exp(-0.5 * distance**2),
-}
+class Seasonal(AffinityMixing):
+    """phi(t) = affinity + amplitude cos(2 pi (t - peak) / period), with both matrices symmetric."""
 
-
-class LikeWithLike(AffinityMixing):
-    """Affinity that falls with distance: phi_ij = strength K(|x_i - x_j| / width).
-
-    x is each group's `position`, such as its age; by default 0, 1, 2, ... The `kernel` K is
-    "exponential", exp(-d); "gaussian", exp(-d^2 / 2); or a function of your own.
-    """
-
-    width: Scalar = parameter(NUMBER, positive=True)
-    strength: Scalar = parameter(NUMBER, default=1.0)
-    position: ByGroup | None = parameter(BY_GROUP, default=None)
-    kernel: str | Kernel = option(*_KERNELS)
+    affinity: Matrix = parameter(BY_PAIR, symmetric=True)
+    amplitude: Matrix = parameter(BY_PAIR, symmetric=True)
+    period: Scalar = parameter(NUMBER, positive=True, default=1.0)
+    peak: Scalar = parameter(NUMBER, default=0.0)
 
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
-        position = self.position
-        if position is None:
-            position = jnp.arange(len(share), dtype=share.dtype)
-        kernel = self.kernel if callable(self.kernel) else _KERNELS[self.kernel]
-        return self.strength * kernel(jnp.abs(position[:, None] - position) / self.width)
+        return self.affinity + self.amplitude * jnp.cos(
+            2 * jnp.pi * (time - self.peak) / self.period
+        )
+
+
+class MostDisassortative(AffinityMixing):
+    """Two groups, the smaller of which takes all its partners from the larger."""
+
+    def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
+        if len(share) != 2:
+            raise InputError(
+                f"mixing: most disassortative mixing is defined for 2 groups, not {len(share)}. "
+                "For more, see jmix.output_extremes."
+            )
+        return (1 - jnp.eye(2, dtype=share.dtype)) * ratio(1.0, jnp.max(share))
+
+
+class Dominance(AffinityMixing):
+    """Genotypes AA, Aa and aa that choose mates by phenotype, in which A is dominant."""
+
+    dominant: Scalar = parameter(NUMBER)
+    between: Scalar = parameter(NUMBER)
+    recessive: Scalar = parameter(NUMBER)
+
+    def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
+        if len(share) != 3:
+            raise InputError(
+                f"mixing: dominance is among 3 genotypes, not {len(share)} groups. Choose another kind."
+            )
+        a, b, g = self.dominant, self.between, self.recessive
+        return jnp.array([[a, a, b], [a, a, b], [b, b, g]])

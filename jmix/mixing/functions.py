@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jmix.arrays import ByGroup, Matrix, floats, fractions, is_concrete, ratio
 from jmix.errors import InputError
 from jmix.mixing.axioms import check_axioms, check_square, obeys_axioms
+from jmix.mixing.connected import Connected
 from jmix.mixing.families import General
+from jmix.mixing.two_sex import TwoSexGeneral
 
 
 def over_members(function: Callable[..., Any], ranks: tuple[int, ...], *arrays: Array) -> Any:
@@ -99,3 +101,60 @@ def affinity_from_mixing(
     mixing, supply = floats(mixing, supply)
     check_square("mixing", mixing, supply)
     return over_members(invert, (2, 1), mixing, supply)
+
+
+def two_sex_mixing(
+    affinity: Float[ArrayLike, "*#members male_group female_group"],
+    male_supply: Float[ArrayLike, "*#members male_group"],
+    female_supply: Float[ArrayLike, "*#members female_group"],
+) -> tuple[
+    Float[Array, "*members male_group female_group"],
+    Float[Array, "*members female_group male_group"],
+]:
+    """p, whose row i holds male group i's partners, and q, whose row j holds female group j's.
+
+        W_ij = R^m_i R^f_j / V + phi_ij,    p_ij = s^f_j W_ij,    q_ji = s^m_i W_ij
+
+    phi has men in rows, and the two sexes' supplies must have equal totals. Without a solution the
+    call raises a ValueError that says why, or gives NaN under jit, vmap and grad.
+
+    >>> p, q = two_sex_mixing([[0.9, 0.1], [0.4, 0.4], [0.1, 0.7]], [1, 2, 3], [4, 2])
+    >>> print(p[:, 0].round(4))
+    [0.8667 0.703  0.5758]
+    """
+    affinity, men, women = floats(affinity, male_supply, female_supply)
+    if not men.ndim or not women.ndim or affinity.shape[-2:] != (men.shape[-1], women.shape[-1]):
+        raise InputError(
+            f"affinity: its shape {affinity.shape} does not fit the supplies', {men.shape} and "
+            f"{women.shape}. Give one row for each male group and one column for each female group."
+        )
+    return over_members(
+        lambda phi, *supplies: TwoSexGeneral(phi).matrices(*supplies),
+        (2, 1, 1),
+        affinity,
+        men,
+        women,
+    )
+
+
+def connected_mixing(
+    affinity: Float[ArrayLike, "*#members group group"],
+    supply: Float[ArrayLike, "*#members group"],
+    links: Float[ArrayLike, "*#members group group"],
+) -> Float[Array, "*members group partner_group"]:
+    """p for groups that can mix only where the symmetric 0/1 matrix `links` has a 1.
+
+    Row i holds group i's partners; see `Connected` for the equations. Without a solution the call
+    raises a ValueError that names the groups that cannot be served, or gives NaN under jit, vmap
+    and grad.
+
+    >>> print(connected_mixing([[0, 0], [0, 0]], [1, 3], [[0, 1], [1, 1]]).round(3))
+    [[0.    1.   ]
+     [0.333 0.667]]
+    """
+    affinity, supply, links = floats(affinity, supply, links)
+    check_square("affinity", affinity, supply)
+    check_square("links", links, supply)
+    return over_members(
+        lambda phi, a, x: Connected(x, phi).matrix(a), (2, 1, 2), affinity, supply, links
+    )

@@ -23,9 +23,65 @@ def assortativity(
     """
     mixing, supply = floats(mixing, supply)
     check_square("mixing", mixing, supply)
-    flow = ratio(supply, supply.sum(axis=-1, keepdims=True))[..., None] * mixing
+    flow = _flow(mixing, supply)
     # Sums over unlike groups, so that no digits cancel when one group holds nearly everything.
     unlike = 1 - jnp.eye(supply.shape[-1], dtype=flow.dtype)
     by_chance = flow.sum(axis=-1)[..., :, None] * flow.sum(axis=-2)[..., None, :]
     expected = jnp.sum(unlike * by_chance, axis=(-2, -1))
-    return ratio(expected - jnp.sum(unlike * flow, axis=(-2, -1)), expected) + 0 * expected
+    return (
+        ratio(expected - jnp.sum(unlike * flow, axis=(-2, -1)), expected) + 0 * expected
+    )  # keeps a NaN
+
+
+def gupta_q(mixing: Float[ArrayLike, "*members group partner_group"]) -> Float[Array, "*members"]:
+    """Q = (trace(p) - 1) / (N - 1), of Gupta, Anderson and May (1989). Empty groups do not count.
+
+    Unlike Newman's r it weighs every group alike, however few partnerships it has.
+    """
+    (mixing,) = floats(mixing)
+    groups = jnp.sum(mixing.sum(axis=-1) != 0, axis=-1).astype(mixing.dtype)
+    return ratio(jnp.sum(mixing * jnp.eye(mixing.shape[-1]), axis=(-2, -1)) - 1, groups - 1)
+
+
+def partner_correlation(
+    mixing: Float[ArrayLike, "*#members group partner_group"],
+    supply: Float[ArrayLike, "*#members group"],
+    trait: Float[ArrayLike, "*#members group"],
+    partner_trait: Float[ArrayLike, "*#members partner_group"] | None = None,
+) -> Float[Array, "*members"]:
+    """Pearson's correlation of a trait, such as activity, between the two sides of a partnership.
+
+    `partner_trait` is the column groups' trait, where they are another sex. A trait that does not
+    vary gives 0.
+    """
+    mixing, supply, trait, other = floats(
+        mixing, supply, trait, trait if partner_trait is None else partner_trait
+    )
+    flow = _flow(mixing, supply)
+
+    def mean(values: Array) -> Array:
+        return jnp.sum(flow * values, axis=(-2, -1), keepdims=True)
+
+    # Shifting first makes a constant trait exactly 0.
+    own, other = (trait - trait[..., :1])[..., :, None], (other - other[..., :1])[..., None, :]
+    own, other = own - mean(own), other - mean(other)
+    spread = mean(own**2) * mean(other**2)
+    return (mean(own * other) / jnp.sqrt(jnp.where(spread == 0, 1, spread)))[..., 0, 0]
+
+
+def preference(
+    mixing: Float[ArrayLike, "*#members group partner_group"],
+    supply: Float[ArrayLike, "*#members partner_group"],
+) -> Float[Array, "*members group partner_group"]:
+    """psi_ij = p_ij / s_j: partners from group j, relative to what chance would give.
+
+    For two groups psi_01 is the papers' preference function. It runs from 0 (assortative) through
+    1 (proportionate) to 1 / max(s).
+    """
+    mixing, supply = floats(mixing, supply)
+    return mixing * ratio(supply.sum(axis=-1, keepdims=True), supply)[..., None, :]
+
+
+def _flow(mixing: Array, supply: Array) -> Float[Array, "*members group partner_group"]:
+    """The share of all partnerships that joins each two groups."""
+    return ratio(supply, supply.sum(axis=-1, keepdims=True))[..., None] * mixing

@@ -1,13 +1,15 @@
-"""What every epidemic model provides."""
+"""What every model provides. It is written once and for one member; all else derives from it."""
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jmix.arrays import ByGroup, Matrix, Scalar, Time, ratio
+from jmix.arrays import Time
+from jmix.models.interventions import Intervention, check_interventions, declare, intervened
 from jmix.parameters import Dims, check_options
 
 # The number of people in each compartment, by name.
@@ -17,61 +19,66 @@ Labels = Mapping[str, Sequence[str]]
 
 
 class Model(eqx.Module):
-    """An epidemic among groups, written once and for one member.
+    """Parameters, a state at time 0, and what can be recorded of it."""
 
-    Both solvers, every output and all gradients derive from these methods.
-    """
+    interventions: tuple[Intervention, ...] = eqx.field(
+        default=(), kw_only=True, converter=tuple, metadata={"declare": declare}
+    )
 
-    # The axes of any observable that is not simply by group, or by group and partner's group.
-    observable_dims: ClassVar[Mapping[str, Dims]] = {}
+    # What is recorded when nothing is asked for, as far as the model and the spec allow.
+    usual_outputs: ClassVar[tuple[str, ...]] = ()
+    # The axes of observables, where their lengths do not tell.
+    dims: ClassVar[Mapping[str, Dims]] = {}
 
     def __check_init__(self) -> None:
         check_options(self)
-
-    @abc.abstractmethod
-    def sizes(self) -> dict[str, int]:
-        """The length of each dimension, such as the number of groups."""
+        check_interventions(self)
 
     @abc.abstractmethod
     def initial_state(self) -> State:
         """The state at time 0."""
 
+    def sizes(self) -> dict[str, int]:
+        """The length of each dimension, such as the number of groups."""
+        return {}
+
+    def labels(self, given: Labels) -> Labels:
+        """The given names of groups, and any that follow from them."""
+        return given
+
+    def observables(self, time: Time, state: State) -> State:
+        """What can be recorded: `name` along the way, and `final_name` at the end."""
+        return state
+
+    def properties(self) -> State:
+        """Outputs that follow from the parameters alone."""
+        return {}
+
+    def fault(self, time: Time, state: State) -> Int[Array, ""]:
+        """0, or the Status of a state from which the model cannot go on."""
+        return jnp.zeros((), int)
+
+    def explain(self, time: Time, state: State, labels: Labels) -> str:
+        """The cause of a fault, and the way out."""
+        return "The model cannot go on from this state."
+
+    def at(self, time: Time) -> Self:
+        """The model with the parameters that its interventions have set by this time."""
+        changed: Any = intervened(self, time)
+        return changed
+
+
+class Flow(Model):
+    """A model in continuous time."""
+
     @abc.abstractmethod
     def vector_field(self, time: Time, state: State) -> State:
         """The state's rate of change."""
 
-    @abc.abstractmethod
-    def incidence(self, time: Time, state: State) -> ByGroup:
-        """New infections per unit time."""
+
+class Stepwise(Model):
+    """A model that moves in whole steps, such as generations."""
 
     @abc.abstractmethod
-    def infected(self, state: State) -> ByGroup:
-        """The number of infected people."""
-
-    @abc.abstractmethod
-    def people(self, state: State) -> ByGroup:
-        """The number of people, in any compartment."""
-
-    @abc.abstractmethod
-    def fault(self, time: Time, state: State) -> Int[Array, ""]:
-        """0, or the Status of a state from which the model cannot go on."""
-
-    @abc.abstractmethod
-    def explain(self, time: Time, state: State, labels: Labels) -> str:
-        """The cause of a fault, and the way out."""
-
-    @abc.abstractmethod
-    def disease_free_state(self) -> State:
-        """The state at which the population rests without infection; NaN if it has none."""
-
-    @abc.abstractmethod
-    def next_generation(self) -> Matrix:
-        """A non-negative matrix whose spectral radius is R0."""
-
-    @abc.abstractmethod
-    def observables(self, time: Time, state: State) -> State:
-        """What can be recorded: `name` along the way, and `final_name` at the end."""
-
-    def prevalence(self, state: State) -> Scalar:
-        """The infected fraction of the whole population."""
-        return ratio(self.infected(state).sum(), self.people(state).sum())
+    def advance(self, time: Time, state: State) -> State:
+        """The state at time + 1."""

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jmix.arrays import ByGroup, Matrix, Rate, Time, not_negative, ratio
-from jmix.models.base import Model, State
+from jmix.models.base import State
+from jmix.models.epidemic import Epidemic, resting_population
 
 
 class Rates(NamedTuple):
@@ -25,7 +26,7 @@ class Rates(NamedTuple):
     recruitment: Rate | None
 
 
-class ContactModel(Model):
+class ContactModel(Epidemic):
     """SIS dynamics, or SIR dynamics where `immunity` is true."""
 
     @property
@@ -38,12 +39,17 @@ class ContactModel(Model):
         """The parameters by group."""
 
     @abc.abstractmethod
-    def exposure(self, time: Time, pool: ByGroup) -> Matrix:
-        """beta_ij c_i p_ij: the force of infection on group i per unit of prevalence in j."""
+    def transmission_matrix(self) -> Matrix:
+        """beta_ij, per partnership between a susceptible of group i and an infected of group j."""
 
-    def force_of_infection(self, time: Time, pool: ByGroup, infected: ByGroup) -> ByGroup:
+    @abc.abstractmethod
+    def partners(self, time: Time, state: State) -> Matrix:
+        """c_i p_ij: new partners from group j, per person of group i and unit time."""
+
+    def force_of_infection(self, time: Time, state: State) -> ByGroup:
         """The rate at which a susceptible person is infected."""
-        return self.exposure(time, pool) @ ratio(infected, pool)
+        exposure = self.transmission_matrix() * self.partners(time, state)
+        return exposure @ ratio(state["infected"], self.pool(state))
 
     def pool(self, state: State) -> ByGroup:
         """T: the people who take partners."""
@@ -53,17 +59,16 @@ class ContactModel(Model):
         rates = self.rates()
         return self._state(rates.population, rates.population * rates.initial_prevalence)
 
+    def widespread_state(self) -> State:
+        return self._state(self.rates().population, self.rates().population / 2)
+
     def disease_free_state(self) -> State:
         rates = self.rates()
-        people = rates.population
-        if rates.recruitment is not None:
-            closed = jnp.where(rates.recruitment > 0, jnp.nan, people)
-            people = jnp.where(rates.removal > 0, ratio(rates.recruitment, rates.removal), closed)
+        people = resting_population(rates.population, rates.recruitment, rates.removal)
         return self._state(people, jnp.zeros_like(people))
 
     def incidence(self, time: Time, state: State) -> ByGroup:
-        force = self.force_of_infection(time, self.pool(state), state["infected"])
-        return state["susceptible"] * force
+        return state["susceptible"] * self.force_of_infection(time, state)
 
     def vector_field(self, time: Time, state: State) -> State:
         rates = self.rates()
@@ -88,20 +93,25 @@ class ContactModel(Model):
     def people(self, state: State) -> ByGroup:
         return state["susceptible"] + state["infected"] + state.get("recovered", 0)
 
-    def next_generation(self) -> Matrix:
-        """K_ij = beta_ij c_i p_ij / (delta_j + r_j); infinite where infection never ends."""
+    def _invasion(self, rest: State) -> tuple[Matrix, ByGroup]:
+        """beta_ij c_i p_ij and delta + r, at the disease-free state."""
         rates = self.rates()
-        exposure = not_negative(self.exposure(0.0, self.pool(self.disease_free_state())))
-        leaving = rates.infected_removal + rates.recovery
-        return jnp.where((leaving == 0) & (exposure > 0), jnp.inf, exposure * ratio(1.0, leaving))
+        exposure = not_negative(self.transmission_matrix() * self.partners(0.0, rest))
+        leaving = (rates.infected_removal + rates.recovery) * jnp.ones(
+            len(exposure), exposure.dtype
+        )
+        # A group with no one in it must not pass for the one where infection lingers longest.
+        return exposure, jnp.where(self.pool(rest) > 0, leaving, jnp.max(leaving))
 
-    def observables(self, time: Time, state: State) -> State:
-        # A compartment that has died out can end a little below 0, within the solver's tolerance.
-        counts = {name: not_negative(count) for name, count in state.items()}
-        return counts | {
-            "prevalence": self.prevalence(counts),
-            "incidence": not_negative(self.incidence(time, state)),
-        }
+    def infection_jacobian(self, rest: State) -> Matrix:
+        """In terms of prevalence, which changes no eigenvalue."""
+        exposure, leaving = self._invasion(rest)
+        return exposure - leaving * jnp.eye(len(leaving), dtype=leaving.dtype)
+
+    def next_generation(self, rest: State) -> Matrix:
+        """K_ij = beta_ij c_i p_ij / (delta_j + r_j); infinite where infection never ends."""
+        exposure, leaving = self._invasion(rest)
+        return jnp.where((leaving == 0) & (exposure > 0), jnp.inf, exposure * ratio(1.0, leaving))
 
     def _state(self, people: ByGroup, infected: ByGroup) -> State:
         state = {"susceptible": jnp.asarray(people - infected), "infected": jnp.asarray(infected)}

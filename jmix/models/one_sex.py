@@ -1,24 +1,18 @@
 """SIS and SIR epidemics among groups that all may mix with each other."""
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jmix.arrays import ByGroup, Matrix, Rate, Time, not_negative
-from jmix.errors import InputError
-from jmix.mixing.base import Mixing
-from jmix.models.base import Labels, State
+from jmix.arrays import ByGroup, Matrix, Rate, Time
+from jmix.models.base import State
 from jmix.models.contact import ContactModel, Rates
+from jmix.models.groups import OneSex
 from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, option, parameter
-from jmix.status import Status
 
 
-class OneSex(ContactModel):
+class OneSexContact(ContactModel, OneSex):
     """The parameters and the force of infection that `SIS` and `SIR` share."""
 
-    mixing: Mixing = eqx.field(kw_only=True)
-    population: ByGroup = parameter(BY_GROUP, low=0, people=True, kw_only=True)
-    activity: Rate = parameter(BY_GROUP, NUMBER, low=0, kw_only=True)
     initial_prevalence: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, kw_only=True)
     transmission: Float[Array, "..."] = parameter(NUMBER, BY_GROUP, BY_PAIR, low=0, kw_only=True)
     recovery: Rate = parameter(NUMBER, BY_GROUP, low=0, kw_only=True)
@@ -26,19 +20,9 @@ class OneSex(ContactModel):
     infected_removal: Rate | None = parameter(NUMBER, BY_GROUP, low=0, default=None, kw_only=True)
     recruitment: Rate | None = parameter(NUMBER, BY_GROUP, low=0, default=None, kw_only=True)
 
-    def __check_init__(self) -> None:
-        if not isinstance(self.mixing, Mixing):
-            raise InputError(
-                f"mixing: got {type(self.mixing).__name__}. "
-                "Give a one-sex mixing, such as jmix.General(affinity)."
-            )
-
-    def sizes(self) -> dict[str, int]:
-        return {"group": len(self.population)} if jnp.ndim(self.population) == 1 else {}
-
     def rates(self) -> Rates:
         return Rates(
-            self.population,
+            self.groups().population,
             self.initial_prevalence,
             self.recovery,
             self.removal,
@@ -46,41 +30,24 @@ class OneSex(ContactModel):
             self.recruitment,
         )
 
-    def supply(self, state: State) -> ByGroup:
-        """The partnerships that each group offers per unit time."""
-        return self.activity * self.pool(state)
+    def transmission_matrix(self) -> Matrix:
+        beta = self.transmission
+        return jnp.broadcast_to(
+            beta[:, None] if beta.ndim == 1 else beta, (self.sizes()["group"],) * 2
+        )
 
-    def exposure(self, time: Time, pool: ByGroup) -> Matrix:
-        supply = self.activity * pool
-        transmission = self.transmission
-        if transmission.ndim == 1:
-            transmission = transmission[:, None]
-        activity = self.activity * self.mixing.realised(supply, time)
-        return transmission * jnp.reshape(activity, (-1, 1)) * self.mixing.formula(supply, time)
+    def partners(self, time: Time, state: State) -> Matrix:
+        mixing, supply = self.placed_mixing(), self.supply(state)
+        activity = self.groups().activity * mixing.realised(supply, time)
+        return jnp.reshape(activity, (-1, 1)) * mixing.formula(supply, time)
 
-    def force_of_infection(self, time: Time, pool: ByGroup, infected: ByGroup) -> ByGroup:
+    def force_of_infection(self, time: Time, state: State) -> ByGroup:
         if self.transmission.ndim == 2:
-            return super().force_of_infection(time, pool, infected)
-        supply = self.activity * pool
-        rate = self.transmission * self.activity * self.mixing.realised(supply, time)
-        return rate * self.mixing.chance_of(supply, self.activity * infected, time)
-
-    def fault(self, time: Time, state: State) -> Int[Array, ""]:
-        valid = self.mixing.is_valid(not_negative(self.supply(state)), time)
-        return jnp.where(valid, 0, Status.INVALID_MIXING.value)
-
-    def explain(self, time: Time, state: State, labels: Labels) -> str:
-        return self.mixing.explain(self.supply(state), time, labels.get("group"))
-
-    def observables(self, time: Time, state: State) -> State:
-        supply = not_negative(self.supply(state))
-        return super().observables(time, state) | {
-            "mixing": not_negative(self.mixing.formula(supply, time)),
-            "supply": supply * self.mixing.realised(supply, time),
-        }
+            return super().force_of_infection(time, state)
+        return self.transmission * self.contacts(time, state, state["infected"])
 
 
-class SIS(OneSex):
+class SIS(OneSexContact):
     """An epidemic without immunity (Blythe, Castillo-Chavez, Palmer and co-workers).
 
         B_i  = c_i S_i sum_j beta_ij p_ij I_j / T_j,    T = S + I
@@ -103,7 +70,7 @@ class SIS(OneSex):
     """
 
 
-class SIR(OneSex):
+class SIR(OneSexContact):
     """An epidemic with lasting immunity: as `SIS`, but R_i' = r I_i - mu R_i takes the recovered.
 
     By default they take no more partners (T = S + I), as in the source papers. With

@@ -59,6 +59,7 @@ def bands(axes: Axes, array: xr.DataArray) -> None:
 def scatter(axes: Axes, x: tuple[str, Series], y: tuple[str, Series]) -> None:
     """One point for each member, and the median in slices of x."""
     (x_name, xs), (y_name, ys) = x, y
+    xs, ys = xs[np.isfinite(ys)], ys[np.isfinite(ys)]
     few = len(xs) < 200
     axes.scatter(
         xs, ys, s=14 if few else 5, alpha=0.9 if few else 0.3, linewidths=0, rasterized=True

@@ -106,7 +106,7 @@ def _series(sample: xr.Dataset, names: Sequence[str]) -> dict[str, Series]:
 def _answers(sample: xr.Dataset, outputs: Sequence[str]) -> list[tuple[str, Series]]:
     """The outputs as finite series, those of the whole population first."""
     series = _series(sample, sorted(outputs, key=lambda name: sample[name].ndim))
-    return [(name, values) for name, values in series.items() if np.isfinite(values).all()]
+    return [(name, values) for name, values in series.items() if np.isfinite(values).any()]
 
 
 def _trajectories(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
@@ -161,7 +161,7 @@ def _matrices(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
         title = f"At time 0, for the lowest and the highest {words(name)} drawn"
         members = {
             f"\n{end} {words(name)}: {values[i]:.3g}": int(i)
-            for end, i in (("lowest", values.argmin()), ("highest", values.argmax()))
+            for end, i in (("lowest", np.nanargmin(values)), ("highest", np.nanargmax(values)))
         }
     pair = with_outputs(sample.isel(member=list(members.values())), list(_MATRICES))
     drawn: list[Panel] = [

@@ -13,15 +13,20 @@ from jmix.solve.problem import Ensemble, Layout, Outputs, Results
 from jmix.solve.workers import in_threads, platform
 
 
-def block_size(layout: Layout) -> int:
+def block_size(layout: Layout, *, with_state: bool = True) -> int:
     """Members to work on side by side.
 
     On a CPU they should fit in a core's cache; a GPU needs enough to fill it, within its memory.
     The size depends on nothing else, because XLA rounds differently at different sizes.
     """
-    numbers = max(sum(math.prod(shape.shape) for shape in layout.shapes), 1)
+    state = (
+        jax.eval_shape(lambda own: layout.member(own).initial_state(), layout.shapes)
+        if with_state
+        else ()
+    )
+    numbers = max(sum(shape.size for shape in jax.tree.leaves((layout.shapes, state))), 1)
     if platform() == "cpu":
-        return int(np.clip(2 ** round(math.log2(2**13 / numbers)), 8, 32))
+        return int(np.clip(2 ** round(math.log2(2**14 / numbers)), 2, 32))
     device = jax.config.jax_default_device or jax.local_devices()[0]
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     # About 64 float64 values of working memory for each number of a member, in a quarter of it.
@@ -75,5 +80,6 @@ class Compiled:
 def vmapped(function: Callable[[Any], Outputs], layout: Layout) -> Compiled:
     """A function of one member, for an ensemble."""
     return Compiled(
-        lambda arrays, _, size: layout.vmap(function, size)(arrays), 8 * block_size(layout)
+        lambda arrays, _, size: layout.vmap(function, size)(arrays),
+        8 * block_size(layout, with_state=False),
     )

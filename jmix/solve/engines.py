@@ -12,8 +12,9 @@ from jmix.errors import InputError
 from jmix.solve.blocks import block_size, vmapped
 from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.kernel import Kernel
+from jmix.solve.iterated import iterated
 from jmix.solve.pool import Pool
-from jmix.solve.problem import Ensemble, Layout, Outputs, Program, Results, Settings
+from jmix.solve.problem import Ensemble, Iteration, Layout, Outputs, Program, Results, Settings
 from jmix.solve.workers import platform
 from jmix.status import Status
 
@@ -73,13 +74,23 @@ def _fused(
 
 
 def solver(layout: Layout, settings: Settings, backend: Backend) -> Engine:
-    """An engine that solves an ensemble of Problems."""
+    """An engine that solves an ensemble of Problems or Iterations."""
     with _COMPILING:
         return _solver(layout, settings, backend, platform())
 
 
 @functools.lru_cache(maxsize=32)
 def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -> Engine:
+    if isinstance(layout.member(layout.shapes), Iteration):
+        steps = iterated(settings)
+        kernel, reason = _fused(lambda: Kernel(steps, layout, settings.times), layout, backend)
+        lanes = block_size(layout)
+        return Engine(
+            "fused" if kernel else "diffrax",
+            reason,
+            kernel or Pool(steps, layout, settings.times, lanes),
+        )
+
     # These import diffrax, which an ensemble without trajectories does not need.
     from jmix.solve.adaptive import adaptive
     from jmix.solve.methods import Library, Unrolled, diffrax_solver
@@ -97,7 +108,7 @@ def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -
         "the implicit method that stiff = true asks for" if settings.stiff else "",
     )
     name, lanes = "diffrax" if first is None else "fused", block_size(layout)
-    few = max(lanes // 16, 4)
+    few = max(lanes // 16, min(lanes, 4))
     retries: list[tuple[Runner, bool]] = []
     if first is None:
         first = pool(lanes, max_steps=min(settings.max_steps, FIRST_TRY_STEPS))

@@ -26,16 +26,12 @@ class Peak(NamedTuple):
     time: Scalar
 
 
-class Problem(eqx.Module):
-    """An initial value problem from time 0, and what to keep of its solution."""
+class _Evolution(eqx.Module):
+    """A state that evolves from time 0, and what to keep of it."""
 
     @abc.abstractmethod
     def initial_state(self) -> State:
         """The state at time 0."""
-
-    @abc.abstractmethod
-    def vector_field(self, time: Scalar, state: State) -> State:
-        """The state's rate of change."""
 
     @abc.abstractmethod
     def report(self, time: Scalar, state: State, peak: Peak | None) -> Outputs:
@@ -45,17 +41,33 @@ class Problem(eqx.Module):
         """What to keep at each saved time."""
         return {}
 
-    def signal(self, time: Scalar, state: State) -> Scalar | None:
-        """The quantity whose peak is wanted, if any."""
-        return None
-
     def fault(self, time: Scalar, state: State) -> Int[Array, ""]:
         """0, or the status with which to stop. It is read at the start and after every step."""
         return jnp.zeros((), int)
 
+
+class Problem(_Evolution):
+    """An initial value problem."""
+
+    @abc.abstractmethod
+    def vector_field(self, time: Scalar, state: State) -> State:
+        """The state's rate of change."""
+
+    def signal(self, time: Scalar, state: State) -> Scalar | None:
+        """The quantity whose peak is wanted, if any."""
+        return None
+
     def breaks(self) -> Float[Array, "jump"]:
         """Times at which the vector field jumps to a new value. No step crosses one."""
         return jnp.zeros(0)
+
+
+class Iteration(_Evolution):
+    """A map, applied once for each unit of time."""
+
+    @abc.abstractmethod
+    def advance(self, time: Scalar, state: State) -> State:
+        """The state at time + 1."""
 
 
 @dataclasses.dataclass(frozen=True)

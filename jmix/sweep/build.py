@@ -1,4 +1,4 @@
-"""From a spec's [model] and [mixing] tables to a model, and back."""
+"""From a spec's [model], [mixing] and [[interventions]] tables to a model."""
 
 import dataclasses
 from collections.abc import Collection, Mapping
@@ -7,33 +7,19 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jmix import kinds
 from jmix.errors import InputError, suggest
+from jmix.mixing.representation import AffinityMixing
+from jmix.mixing.two_sex import SameGroups, TwoSexMixing
 from jmix.models.base import Model
-from jmix.sweep import kinds
+from jmix.models.interventions import Intervention
+from jmix.parameters import Rule, find
+from jmix.sweep.user_code import load_model_class
 from jmix.sweep.values import Reader
 from jmix.tables.labels import check_distinct
 
-# Stands in a resolved spec for an object that only the program that made it can rebuild.
-OPAQUE = "<Python object "
-_LABELS = {"groups": "group"}
-
-
-def build_model(table: Any, mixing: Any, varied: Collection[str], reader: Reader) -> Model:
-    """The model of a spec. A parameter that is varied and not given is left as None."""
-    if isinstance(table, Model):
-        if mixing is not None:
-            raise InputError("mixing: the model has its mixing already. Leave this one out.")
-        return table
-    table = _as_table("model", table)
-    for key, axis in _LABELS.items():
-        if key in table:
-            reader.labels[axis] = check_labels(key, table.pop(key))
-    kind = _kind("model", table, kinds.MODELS)
-    if mixing is None:
-        raise InputError('mixing: missing. Add a [mixing] table, such as kind = "proportionate".')
-    # The model's own tables are read first, so that they set the order of the groups.
-    fields = _fields("model", kind, table, varied, reader, skip="mixing")
-    return kind(**fields, mixing=_build_mixing(mixing, "", varied, reader))
+# The keys of [model] that name groups, and the dimension that each labels.
+LABELS = {"groups": "group", "male_groups": "male_group", "female_groups": "female_group"}
 
 
 def check_labels(key: str, labels: Any) -> tuple[str, ...]:
@@ -47,18 +33,136 @@ def check_labels(key: str, labels: Any) -> tuple[str, ...]:
     return names
 
 
-def _build_mixing(table: Any, prefix: str, varied: Collection[str], reader: Reader) -> Any:
-    if isinstance(table, eqx.Module):
-        return table
-    table = {"kind": "general"} | _as_table("mixing", table)
-    kind = _kind("mixing", table, kinds.MIXINGS)
-    own = [name.removeprefix(prefix) for name in varied if name.startswith(prefix)]
-    return kind(**_fields("mixing", kind, table, own, reader))
+@dataclasses.dataclass
+class Builder:
+    """A parameter that is varied and not given is left as None."""
+
+    reader: Reader
+    varied: Collection[str]
+
+    def model(self, table: Any, mixing: Any, interventions: Any) -> Model:
+        if isinstance(table, Model):
+            if mixing is not None or interventions:
+                raise InputError(
+                    "model: it is whole already. Leave out the mixing and the interventions."
+                )
+            return table
+        table = _as_table("model", table)
+        for key, axis in LABELS.items():
+            if key in table:
+                self.reader.labels[axis] = check_labels(key, table.pop(key))
+        if ".py" in str(table.get("kind")):
+            kind = load_model_class(str(table.pop("kind")), self.reader)
+        else:
+            kind = _kind("model", table, kinds.MODELS)
+        # The model's own tables are read first, so that they set the order of the groups.
+        values = self._fields("model", kind, table, "", {})
+        wanted = {field.name: field.type for field in dataclasses.fields(kind)}.get("mixing")
+        if (wanted is None) != (mixing is None):
+            remedy = (
+                "This model has none: delete it."
+                if wanted is None
+                else 'Add a [mixing] table, such as kind = "proportionate".'
+            )
+            raise InputError(f"mixing: {'not wanted' if wanted is None else 'missing'}. {remedy}")
+        if wanted is not None:
+            values["mixing"] = self._mixing(mixing, "", two_sex=wanted is TwoSexMixing)
+        model = kind(**values)
+        changes = [
+            self._intervention(each, model, number) for number, each in enumerate(interventions)
+        ]
+        return kind(**values, interventions=changes) if changes else model
+
+    def _mixing(self, table: Any, prefix: str, *, two_sex: bool) -> Any:
+        if isinstance(table, eqx.Module):
+            return table
+        table = {"kind": "general"} | _as_table("mixing", table)
+        lenders = {
+            name: kind for name, kind in kinds.MIXINGS.items() if issubclass(kind, AffinityMixing)
+        }
+        known = lenders | kinds.TWO_SEX_MIXINGS if two_sex else kinds.MIXINGS
+        if str(table["kind"]) in (kinds.MIXINGS | kinds.TWO_SEX_MIXINGS).keys() - known.keys():
+            sexes = (
+                "one sex, and this model has two"
+                if two_sex
+                else "two sexes, and this model has one"
+            )
+            raise InputError(f"mixing: {table['kind']} mixing is for {sexes}. {suggest('', known)}")
+        kind = _kind("mixing", table, known)
+        if "parts" in table:
+            if not isinstance(table["parts"], list | tuple):
+                raise InputError(
+                    'parts: give a list of mixings, as in [{ kind = "proportionate" }, ...].'
+                )
+            table["parts"] = [
+                self._mixing(part, f"{prefix}parts.{i}.", two_sex=two_sex)
+                for i, part in enumerate(table["parts"])
+            ]
+        if two_sex and issubclass(kind, AffinityMixing):
+            return SameGroups(kind(**self._fields("mixing", kind, table, prefix, SameGroups.AXES)))
+        return kind(**self._fields("mixing", kind, table, prefix, {}))
+
+    def _intervention(self, table: Any, model: Model, number: int) -> Intervention:
+        table = _as_table("interventions", table)
+        for way in table.keys() & {"set", "scale"}:
+            changes = _as_table(way, table[way]).items()
+            table[way] = {
+                name: self.reader.value(name, value, find(model, name).rule)
+                for name, value in changes
+            }
+        prefix = f"interventions.{number}."
+        for name in self.varied:
+            way, _, changed = name.removeprefix(prefix).partition(".")
+            if name.startswith(prefix) and way in ("set", "scale"):
+                table.setdefault(way, {}).setdefault(changed, None)
+        return Intervention(**self._fields("interventions", Intervention, table, prefix, {}))
+
+    def _fields(
+        self, name: str, kind: Any, table: Mapping[str, Any], prefix: str, axes: Mapping[str, str]
+    ) -> dict[str, Any]:
+        """The arguments of a model or of one of its parts."""
+        fields = {
+            field.name: field
+            for field in dataclasses.fields(kind)
+            if field.name not in ("mixing", "interventions")
+        }
+        for key in table:
+            if key not in fields:
+                choices = [*fields, *LABELS] if name == "model" else list(fields)
+                remedy = suggest(key, choices) if choices else "This kind takes none."
+                raise InputError(f"{key}: unknown key in [{name}]. {remedy}")
+        values = {}
+        for key, field in fields.items():
+            rule = field.metadata.get("rule")
+            if key in table:
+                values[key] = (
+                    self._value(key, table[key], rule.renamed(axes)) if rule else table[key]
+                )
+            elif field.default is field.default_factory is dataclasses.MISSING:
+                self._check_varied(name, prefix + key, [prefix + other for other in fields])
+                values[key] = None
+        return values
+
+    def _value(self, key: str, value: Any, rule: Rule) -> Any:
+        if key in ("activity", "age") and isinstance(value, Mapping) and "kind" in value:
+            table = dict(value)
+            kind = _kind(key, table, kinds.DISTRIBUTIONS)
+            return kind(**self._fields(key, kind, table, f"{key}.", {}))
+        return value if isinstance(value, eqx.Module) else self.reader.value(key, value, rule)
+
+    def _check_varied(self, table: str, key: str, known: Collection[str]) -> None:
+        if key not in self.varied:
+            for other in self.varied:
+                if other not in known and suggest(other, known) == suggest(key, known):
+                    raise InputError(f"{other}: unknown key in [vary]. Did you mean {key!r}?")
+            raise InputError(
+                f"{key}: missing from [{table}]. Give its value, or a range in [vary]."
+            )
 
 
 def _as_table(name: str, table: Any) -> dict[str, Any]:
     if not isinstance(table, Mapping):
-        raise InputError(f"{name}: got {table!r}. Give a [{name}] table with a kind.")
+        raise InputError(f"{name}: got {table!r}. Give a table of keys and values.")
     return dict(table)
 
 
@@ -72,66 +176,3 @@ def _kind(name: str, table: dict[str, Any], known: Mapping[str, Any]) -> Any:
     if kind not in known:
         raise InputError(f"{name}: unknown kind {kind!r}. {suggest(kind, known)}")
     return known[kind]
-
-
-def _fields(
-    name: str,
-    kind: Any,
-    table: Mapping[str, Any],
-    varied: Collection[str],
-    reader: Reader,
-    skip: str = "",
-) -> dict[str, Any]:
-    """The arguments of a model or a mixing."""
-    fields = {field.name: field for field in dataclasses.fields(kind) if field.name != skip}
-    for key in table:
-        if key not in fields:
-            choices = [*fields, *_LABELS] if name == "model" else list(fields)
-            remedy = suggest(key, choices) if choices else "This kind takes none."
-            raise InputError(f"{key}: unknown key in [{name}]. {remedy}")
-    values = {}
-    for key, field in fields.items():
-        if key in table:
-            rule = field.metadata.get("rule")
-            values[key] = reader.value(key, table[key], rule) if rule else table[key]
-        elif field.default is dataclasses.MISSING:
-            if key not in varied:
-                for other in varied:
-                    if other not in fields and f"'{key}'" in suggest(other, [key]):
-                        raise InputError(f"{other}: unknown key in [vary]. Did you mean {key!r}?")
-                raise InputError(
-                    f"{key}: missing from [{name}]. Give its value, or a range in [vary]."
-                )
-            values[key] = None
-    return values
-
-
-def describe(module: Any) -> Any:
-    """A model or a mixing as the table that would build it, with every value written out."""
-    if isinstance(module, tuple | list):
-        return [describe(item) for item in module]
-    if eqx.is_array(module):
-        return np.asarray(module).tolist()
-    if module is None or isinstance(module, str | bool | int | float):
-        return module
-    names = {kind: name for name, kind in (kinds.MODELS | kinds.MIXINGS).items()}
-    opaque = f"{OPAQUE}{getattr(module, '__qualname__', type(module).__qualname__)}>"
-    if not isinstance(module, eqx.Module):
-        return opaque
-    values = {f.name: describe(getattr(module, f.name)) for f in dataclasses.fields(module)}  # type: ignore[arg-type]
-    table = {key: value for key, value in values.items() if value is not None and value != []}
-    return {"kind": names.get(type(module), opaque)} | table
-
-
-def describe_model(model: Model, labels: Mapping[str, Collection[str]]) -> dict[str, Any]:
-    """The [model] and [mixing] tables of a resolved spec."""
-    table = describe(model) | {
-        key: list(labels[axis]) for key, axis in _LABELS.items() if axis in labels
-    }
-    mixing = table.pop("mixing", None)
-    return {"model": table} | ({"mixing": mixing} if mixing else {})
-
-
-def is_portable(resolved: Mapping[str, Any]) -> bool:
-    """Whether a resolved spec builds its model with no code but jmix's own."""
-    return OPAQUE not in str(resolved) and resolved["model"]["kind"] in kinds.MODELS

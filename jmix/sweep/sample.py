@@ -8,7 +8,7 @@ import xarray as xr
 
 from jmix.errors import InputError
 from jmix.status import Status
-from jmix.sweep.build import is_portable
+from jmix.sweep.describe import is_portable
 from jmix.sweep.result import named
 
 _MOST_CHUNKS = 48

@@ -51,6 +51,7 @@ class SolveSpec(_Table):
 class RecordSpec(_Table):
     outputs: list[str] | None = None
     times: Any = None
+    critical: dict[str, tuple[Number, Number]] = {}
 
 
 class Spec(_Table):
@@ -58,6 +59,7 @@ class Spec(_Table):
 
     model: Any
     mixing: Any = None
+    interventions: list[Any] = []
     vary: dict[str, RangeSpec] = {}
     design: DesignSpec = DesignSpec()
     solve: SolveSpec = SolveSpec()
@@ -85,6 +87,10 @@ def _explain(error: Any) -> str:
         return f"{key}: unknown {place}. {suggest(key, table.model_fields)}"
     if key in ("uniform", "log_uniform"):
         return f"{path[1]}: {key} needs two finite numbers. Write {{ {key} = [low, high] }}."
+    if path[:2] == ["record", "critical"]:
+        return "critical: give each parameter the range to search, as in { transmission = [0, 2] }."
+    if key == "interventions":
+        return "interventions: give each one a table of its own, headed [[interventions]]."
     if error["type"] == "missing":
         return f"{key}: missing. Add a [{key}] table."
     if path[0] == "vary" and len(path) == 2:

@@ -26,7 +26,7 @@ from jmix.errors import InputError
 from jmix.solve.problem import Results
 from jmix.solve.workers import device_name
 from jmix.status import Status
-from jmix.sweep.build import OPAQUE
+from jmix.sweep.describe import OPAQUE
 from jmix.sweep.result import FORMAT_VERSION, is_result, read_attributes
 from jmix.sweep.study import Study
 

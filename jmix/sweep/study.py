@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,17 +12,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jmix.analysis.catalogue import choose_outputs
 from jmix.analysis.ensemble import Inputs, Recorder
-from jmix.analysis.outputs import Needs, choose_outputs
-from jmix.analysis.simulate import check_model, make_settings
+from jmix.analysis.outputs import Needs, Output
+from jmix.analysis.simulate import check_equations, check_model, make_settings
+from jmix.analysis.threshold import Critical
 from jmix.errors import InputError
 from jmix.models.base import Model
+from jmix.models.epidemic import Epidemic
 from jmix.parameters import Dims, axis_of, declared, find, replace
 from jmix.solve.problem import Results
 from jmix.sweep import design as designs
-from jmix.sweep.build import build_model, describe_model
-from jmix.sweep.factors import base_name, make_factors
+from jmix.sweep.build import Builder
+from jmix.sweep.describe import describe_model
+from jmix.sweep.factors import base_name, find_entries, make_factors
 from jmix.sweep.spec import Spec, locate, parse, read_spec
+from jmix.sweep.user_code import blaming_user_code
 from jmix.sweep.values import Reader, numbers
 from jmix.tables.layout import MOST_GROUPS
 
@@ -46,6 +52,8 @@ class Study:
     recorder: Recorder
     sizes: Mapping[str, int]
     labels: Labels
+    # The keys of [record] beyond outputs and times.
+    record: Mapping[str, Any]
 
     def compute(self, start: int, stop: int, threads: int | None = None) -> Results:
         """Everything that is stored of the members from `start` up to `stop`."""
@@ -74,14 +82,14 @@ class Study:
     @functools.cached_property
     def coordinates(self) -> dict[str, np.ndarray]:
         """The labels along every dimension but `member`."""
-        found = {}
+        found, labels = {}, self.recorder.model.labels(self.labels)
         for dim in dict.fromkeys(
             dim for variable in self.variables.values() for dim in variable.dims
         ):
             if dim == "time" and self.recorder.settings:
                 found[dim] = np.array(self.recorder.settings.times)
-            elif axis_of(dim) in self.labels:
-                found[dim] = np.array(self.labels[axis_of(dim)])
+            elif axis_of(dim) in labels:
+                found[dim] = np.array(labels[axis_of(dim)])
             else:
                 found[dim] = np.arange(self.sizes[axis_of(dim)])
         return found
@@ -97,7 +105,7 @@ class Study:
             **describe_model(recorder.model, self.labels),
             **self.design.describe(),
             "solve": solve | {"backend": recorder.backend, "precision": recorder.precision},
-            "record": {"outputs": list(recorder.outputs)} | times,
+            "record": {"outputs": list(recorder.outputs), **times, **self.record},
         }
 
 
@@ -105,7 +113,8 @@ class Study:
 def opened(source: SpecSource) -> Iterator[tuple[Spec, Reader]]:
     """A spec, parsed. Errors raised meanwhile get the name of its file and their line."""
     if isinstance(source, Mapping):
-        yield parse(source), Reader(Path())
+        with blaming_user_code():
+            yield parse(source), Reader(Path())
         return
     if not isinstance(source, str | os.PathLike):
         raise InputError(
@@ -113,7 +122,8 @@ def opened(source: SpecSource) -> Iterator[tuple[Spec, Reader]]:
         )
     tables, text = read_spec(source)
     try:
-        yield parse(tables), Reader(Path(source).parent)
+        with blaming_user_code():
+            yield parse(tables), Reader(Path(source).parent)
     except InputError as error:
         raise locate(error, source, text) from None
 
@@ -135,8 +145,8 @@ def resolve(spec: Spec, reader: Reader) -> Study:
             'write affinity = { values = "stack.npy" } in [vary].'
         )
     stacks = designs.read_members(spec.design.file, reader) if from_file else {}
-    model = build_model(
-        spec.model, spec.mixing, [base_name(k) for k in spec.vary or stacks], reader
+    model = Builder(reader, [base_name(key) for key in spec.vary or stacks]).model(
+        spec.model, spec.mixing, spec.interventions
     )
     sizes = _sizes(model, reader.labels)
     design: designs.Design
@@ -156,29 +166,82 @@ def resolve(spec: Spec, reader: Reader) -> Study:
     if times is not None and not isinstance(times, int):
         times = numbers("times", times)
     with jax.enable_x64(solve.precision == "float64"):
+        check_equations(model)
+        critical = _critical(spec.record.critical, model, sizes, reader.labels)
         outputs = choose_outputs(
-            model, spec.record.outputs, has_end=solve.until is not None, has_times=times is not None
+            model,
+            spec.record.outputs,
+            has_end=solve.until is not None,
+            has_times=times is not None,
+            extra=critical,
         )
     if times is not None and not any(output.needs is Needs.TIMES for output in outputs.values()):
         raise InputError(
             'times: no output is saved over time. Add one such as "prevalence" to outputs.'
         )
     settings = make_settings(
-        solve.until, times, solve.precision, solve.rtol, solve.atol, solve.max_steps, solve.stiff
+        model,
+        solve.until,
+        times,
+        solve.precision,
+        solve.rtol,
+        solve.atol,
+        solve.max_steps,
+        solve.stiff,
+    )
+    for name, output in outputs.items():
+        sizes |= dict(zip(output.dims[::-1], output.shape[::-1], strict=False))
+        if name in probes:
+            raise InputError(
+                f"outputs: {name} is the name of a varied parameter too. Rename one in the model."
+            )
+    record = spec.record.model_dump(
+        mode="json", exclude={"outputs", "times"}, exclude_defaults=True
     )
     study = Study(
         design,
         Recorder(model, outputs, settings, solve.backend, solve.precision),
         sizes,
         reader.labels,
+        record,
     )
     _check_start(study)
     return study
 
 
+def _critical(
+    ranges: Mapping[str, tuple[float, float]],
+    model: Model,
+    sizes: Mapping[str, int],
+    labels: Labels,
+) -> dict[str, Output]:
+    """The outputs that [record] critical asks for."""
+    if ranges and not isinstance(model, Epidemic):
+        raise InputError("critical: this model has no R0. Delete the key.")
+    outputs = {}
+    for key, (low, high) in ranges.items():
+        found = find(model, base_name(key))
+        if found.value is None or found.path[0] == "interventions" or low >= high:
+            raise InputError(
+                f"critical: give {found.name} a value in the model, and a range [low, high] to search."
+            )
+        found.rule.check_range(key, np.array([low, high]))
+        entries = find_entries([key], model, sizes, labels, {})[key].slots >= 0
+        search = Critical(found.path, tuple(entries.ravel().tolist()), entries.shape, low, high)
+        name = "critical_" + "_".join(re.findall(r"\w+", key))
+        outputs[name] = Output(
+            f"{key} at which R0 is 1", Needs.DISEASE_FREE, (), search, optional=True
+        )
+    return outputs
+
+
 def _sizes(model: Model, labels: Labels) -> dict[str, int]:
     sizes = model.sizes()
     for axis, names in labels.items():
+        if axis not in sizes and not any(
+            axis in dims for found in declared(model) for dims in found.rule.shapes
+        ):
+            raise InputError(f"{axis}s: this model has no such groups. Delete the key.")
         if sizes.setdefault(axis, len(names)) != len(names):
             raise InputError(
                 f"{axis}s: {len(names)} names for {sizes[axis]} populations. Give one name for each."
@@ -196,7 +259,7 @@ def _check_start(study: Study) -> None:
     own = [found.name for found in declared(recorder.model) if found.path[0] == "mixing"]
     if not probes.keys() & own and recorder.status_at_start(probes).all():
         with jax.enable_x64(True):
-            model = recorder.member(probes, 0)
+            model = recorder.member(probes, 0).at(0.0)
             cause = model.explain(0.0, model.initial_state(), study.labels)
         raise InputError(
             f"{own[0] if len(own) == 1 else 'mixing'}: not valid at the start. {cause}"

@@ -37,11 +37,13 @@ class _Spread:
             self.titles = [f"{name}[{label}]" for label in labels] if listed else [f"{name}[all]"]
         self.low, self.high = (np.full(len(self.titles), sign * np.inf) for sign in (1, -1))
         self.sample: list[Rows] = []
+        self.absent = 0
 
     def add(self, values: Rows, share: float, random: np.random.Generator) -> None:
         values = values.reshape(-1, len(self.titles))
-        self.low = np.minimum(self.low, [column.min() for column in values.T])
-        self.high = np.maximum(self.high, [column.max() for column in values.T])
+        self.absent += int(np.isnan(values).sum())
+        self.low = np.fmin(self.low, [np.fmin.reduce(column) for column in values.T])
+        self.high = np.fmax(self.high, [np.fmax.reduce(column) for column in values.T])
         if share < 1:
             values = values[random.integers(len(values), size=max(round(share * len(values)), 1))]
         self.sample.append(values)
@@ -49,6 +51,9 @@ class _Spread:
     def rows(self) -> Iterator[list[str]]:
         for place, title in enumerate(self.titles):
             column = np.concatenate([part[:, place] for part in self.sample])
+            if not (column := column[~np.isnan(column)]).size:
+                yield [title, *["none"] * 5]
+                continue
             middle = np.quantile(column, _QUANTILES, method="inverted_cdf")
             yield [title, *(_number(x) for x in (self.low[place], *middle, self.high[place]))]
 
@@ -98,6 +103,9 @@ def summarise(result: ResultSource) -> str:
             )
     if solved and "r0" in spreads:
         lines.append(f"R0 > 1 in {_percent(above, solved)} of the solved members.")
+    for name, spread in spreads.items():
+        if spread.absent:
+            lines.append(f"{name} does not exist, and is NaN, in {spread.absent:,} cases.")
     if over_time := [name for name in outputs if name not in spreads]:
         lines.append(f"Saved at {result.sizes['time']} times: {', '.join(over_time)}.")
     failed = members - solved - counts[Status.NOT_COMPUTED]

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -438,7 +439,9 @@ def _scan(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     carried = len(equation.outvars) - outputs
     fixed = len(args) - inputs - carried
     constants, state = args[:fixed], list(args[fixed : fixed + carried])
-    if length > 16 and not inputs and not outputs:
+    # Spelling the turns out makes an index that follows the counter a constant.
+    indexes = length <= MOST_CASES and re.search(r"dynamic_|gather|scatter", str(body))
+    if not (inputs or outputs or indexes):
         return g.loop(
             [g.constant(0), *state],
             lambda now: g.map("lt", now[0], length),

@@ -1,22 +1,17 @@
-"""The leading eigenvalue of a matrix with no negative entry off its diagonal.
-
-It is found by squaring, in plain arithmetic. So it runs in the fused kernel and on a GPU, where a
-non-symmetric eigensolver would not, and its cost hardly depends on the gap to the next eigenvalue.
-"""
+"""The eigenvalue with the largest real part, by repeated squaring."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from jmix.arrays import Flag, Scalar
-
-Square = Float[Array, "n n"]
+from jmix.numerics.linear import Square
 
 
 def leading_projector(matrix: Square) -> tuple[Square, Flag]:
     """v u^T / (u . v) for the leading right and left eigenvectors, and whether they are unique.
 
-    It is the limit of (A + cI)^m scaled to trace 1. The shift c makes every entry non-negative and
+    The matrix must have no negative entry off its diagonal. The cost hardly depends on the gap to
+    the next eigenvalue. The result is the limit of (A + cI)^m scaled to trace 1. The shift c makes every entry non-negative and
     breaks the tie between +rho and -rho in a cycle, such as infection between two sexes. Where
     the eigenvalue is repeated, the result is the mean over its eigenvectors.
     """
@@ -47,10 +42,30 @@ def leading_projector(matrix: Square) -> tuple[Square, Flag]:
 
 
 def leading_eigenvalue(matrix: Square) -> Scalar:
-    """The eigenvalue with the largest real part: for a non-negative matrix, its spectral radius.
+    """As `leading_projector`, but the eigenvalue: for a non-negative matrix, its spectral radius.
 
     Its first derivative is exact, u^T dA v / (u . v), because the projector is held fixed.
     """
     endless = jnp.any(matrix == jnp.inf)
     projector, _ = leading_projector(jnp.where(endless, 0, matrix))
     return jnp.where(endless, jnp.inf, jnp.sum(jnp.where(endless, 0, matrix) * projector.T))
+
+
+def spectral_abscissa(matrix: Square) -> Scalar:
+    """The largest real part among any matrix's eigenvalues: how fast exp(A t) grows in the end."""
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    norm = jax.lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)))
+    span = 0.25 / jnp.where(norm > 0, norm, 1)
+    power = eye
+    for order in range(12, 0, -1):
+        power = eye + (span / order) * matrix @ power
+
+    def square(_: int, carry: tuple[Square, Scalar, Scalar]) -> tuple[Square, Scalar, Scalar]:
+        power, rate, span = carry
+        power = power @ power
+        size = jnp.sqrt(jnp.sum(power**2))
+        return power * (1 / size), rate + jnp.log(size) / (2 * span), 2 * span
+
+    return jax.lax.fori_loop(0, jnp.finfo(matrix.dtype).nmant - 4, square, (power, 0 * span, span))[
+        1
+    ]

@@ -4,7 +4,7 @@ import pytest
 import reference
 from numpy.testing import assert_allclose
 
-from jmix.analysis.perron import leading_eigenvalue
+from jmix.numerics.eigenvalues import leading_eigenvalue, spectral_abscissa
 
 RANDOM = np.random.default_rng(0)
 CASES = {
@@ -35,3 +35,9 @@ def test_the_gradient_against_differences(name):
         lambda a: np.linalg.eigvals(a).real.max(), matrix, direction
     )
     assert_allclose(np.sum(jax.grad(leading_eigenvalue)(matrix) * direction), expected, rtol=1e-8)
+
+
+def test_the_spectral_abscissa_of_any_matrix():
+    matrices = np.random.default_rng(0).normal(size=(20, 6, 6))
+    expected = np.linalg.eigvals(matrices).real.max(axis=1)
+    assert_allclose(jax.vmap(spectral_abscissa)(matrices), expected, atol=1e-10)

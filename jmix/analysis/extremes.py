@@ -1,0 +1,325 @@
+"""The best and the worst that mixing can do."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize, sparse
+
+from jmix.analysis.catalogue import choose_outputs
+from jmix.analysis.outputs import Needs
+from jmix.analysis.simulate import check_model, simulate
+from jmix.arrays import ratio
+from jmix.errors import InputError
+from jmix.mixing.connected import Connected, Rescaled, check_links
+from jmix.mixing.families import General
+from jmix.mixing.functions import affinity_from_mixing
+from jmix.mixing.two_sex import TwoSexGeneral
+from jmix.models.base import State
+from jmix.models.contact import ContactModel
+from jmix.models.epidemic import Epidemic
+from jmix.models.groups import OneSex
+from jmix.models.one_sex import OneSexContact
+from jmix.models.sexes import TwoSexes
+
+Table = Float[np.ndarray, "group partner_group"]
+Vector = Float[np.ndarray, "free"]
+
+# The search's preferences span this many powers of e, which brings p within 1e-10 of any limit.
+_SPAN = 26.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Extreme:
+    """One end of an output's range."""
+
+    value: float
+    # Whether it is proved that no mixing goes further. Otherwise it is the best that was found.
+    exact: bool
+    # A value that no mixing can pass, where one is known.
+    bound: float | None
+    # Put in the model's place, this gives the value.
+    mixing: Any = dataclasses.field(repr=False)
+    # Its p and a phi for it, at the state for which the output is defined or else at time 0.
+    matrix: Table = dataclasses.field(repr=False)
+    affinity: Table = dataclasses.field(repr=False)
+
+    def __str__(self) -> str:
+        limit = "" if self.bound is None else f"; none can pass {self.bound:.6g}"
+        return f"{self.value:.6g} ({'exact' if self.exact else f'best found{limit}'})"
+
+
+@dataclasses.dataclass(frozen=True)
+class Extremes:
+    """Whatever the mixing, the output lies between these."""
+
+    output: str
+    lowest: Extreme
+    highest: Extreme
+
+    def __repr__(self) -> str:
+        return f"Over all mixing, {self.output} runs from {self.lowest} to {self.highest}."
+
+
+def _least_flows(cost: Table, share: Vector, links: Table) -> Table:
+    """The symmetric flows along the links, with these row sums, that make sum(cost * flows) least."""
+    rows, columns = np.nonzero(np.triu(links))
+    both = np.arange(len(rows))
+    sums = sparse.coo_array(
+        (np.ones(2 * len(rows)), (np.r_[rows, columns], np.r_[both, both])), (len(share), len(rows))
+    )
+    weights = (cost + cost.T)[rows, columns]
+    # The solver's tolerances are absolute, so both sides are brought well above them.
+    found = optimize.linprog(
+        weights * (1e4 / (np.abs(weights).max() or 1)),
+        A_eq=sums,
+        b_eq=1e4 * share,
+        method="highs-ds",
+    )
+    flows = np.zeros(cost.shape)
+    flows[rows, columns] = np.maximum(found.x, 0) / 1e4
+    return flows + flows.T
+
+
+def _links(model: Any) -> Table:
+    size = model.sizes()["group"]
+    if isinstance(model, TwoSexes):
+        male = np.arange(size) < len(model.male_population)
+        return 1.0 * (male[:, None] != male)
+    return (
+        np.asarray(model.mixing.links)
+        if isinstance(model.mixing, Connected)
+        else np.ones((size, size))
+    )
+
+
+def _supply(model: Any, state: State, time: float = 0.0) -> Vector:
+    if isinstance(model, TwoSexes):
+        formed = model.partnerships(time, *model.split(model.pool(state)))
+        return np.r_[formed.sum(axis=1), formed.sum(axis=0)]
+    return np.asarray(model.observables(time, state)["supply"])
+
+
+def incidence_extremes(
+    model: ContactModel, group: int | None = None, *, state: State | None = None, time: float = 0.0
+) -> Extremes:
+    """The exact range of incidence at one instant, over every mixing with the same activities.
+
+    Incidence is linear in the partnerships between groups, so each end solves a linear programme.
+
+    Args:
+        model: an SIS or SIR model, of one sex or two. The links of a `Connected` mixing are kept.
+        group: whose incidence, counting from 0 with men first; by default everyone's.
+        state: `susceptible`, `infected` and any `recovered`, by group; by default those of time 0.
+        time: the instant, for parameters that change.
+    """
+    sizes = check_model(model)
+    if not isinstance(model, ContactModel):
+        raise InputError(
+            "model: incidence follows mixing at once only in SIS and SIR models. See output_extremes."
+        )
+    if group is not None and group not in range(sizes["group"]):
+        raise InputError(f"group: got {group!r}. Count from 0 to {sizes['group'] - 1}.")
+    with jax.enable_x64(True):
+        model, start = model.at(time), model.initial_state()
+        now = (
+            start
+            if state is None
+            else {name: jnp.asarray(count, float) for name, count in state.items()}
+        )
+        if jax.tree.map(jnp.shape, now) != jax.tree.map(jnp.shape, start):
+            raise InputError(f"state: give {', '.join(start)}, each with {sizes['group']} numbers.")
+        supply, links = _supply(model, now, time), _links(model)
+        check_links(supply, links)
+        susceptible, infected = (
+            ratio(now[name], model.pool(now)) for name in ("susceptible", "infected")
+        )
+        risk = np.asarray(model.transmission_matrix() * susceptible[:, None] * infected)
+        risk = risk if group is None else risk * (np.arange(len(risk)) == group)[:, None]
+
+        def extreme(sign: int) -> Extreme:
+            flows = _least_flows(sign * risk, supply / supply.sum(), links) * supply.sum()
+            value, p = (
+                float(np.sum(risk * flows)),
+                np.asarray(ratio(flows, flows.sum(axis=1, keepdims=True))),
+            )
+            if isinstance(model, TwoSexes):
+                p = p[: len(model.male_population), len(model.male_population) :]
+                affinity = np.asarray(ratio(p * supply.sum() / 2, supply[len(p) :]))
+                return Extreme(value, True, value, TwoSexGeneral(affinity), p, affinity)
+            affinity = np.asarray(affinity_from_mixing(p, flows.sum(axis=1)))
+            return Extreme(value, True, value, General(affinity), p, affinity)
+
+        return Extremes(
+            "incidence" if group is None else f"incidence in group {group}", extreme(1), extreme(-1)
+        )
+
+
+def output_extremes(
+    model: Epidemic,
+    output: str = "r0",
+    until: float | None = None,
+    *,
+    group: int | None = None,
+    limits: tuple[float, float] | None = None,
+    starts: int = 6,
+    seed: int = 0,
+) -> Extremes:
+    """The lowest and the highest value of an output over all mixing, found by gradient.
+
+    The search covers every valid p, and keeps each one's pattern as the groups change in size (see
+    `Rescaled`). For the R0 of an SIS or SIR model it also gives bounds that no mixing can pass, and
+    calls an end exact when it meets its bound. Any other end is the best found from several starts.
+
+    Args:
+        model: its own mixing is ignored, except for the links of a `Connected` one.
+        output, until: as in `simulate`.
+        group: which entry to take, of an output by group.
+        limits: (low, high), to search only constant affinities in that range. Two-sex models are
+            searched this way, by default in (0, 1), since their activities depend on phi.
+        starts: how many searches to make for each end.
+        seed: for the starts that are random.
+    """
+    size = check_model(model).get("group", 0)
+    if not isinstance(model, OneSex | TwoSexes):
+        raise InputError("model: give an epidemic model that has a mixing.")
+    with jax.enable_x64(True):
+        (wanted,) = choose_outputs(
+            model, [output], has_end=until is not None, has_times=False
+        ).values()
+        if len(wanted.dims) != (group is not None) or (
+            group is not None and group not in range(size)
+        ):
+            raise InputError(
+                f"group: {output} has the dimensions {wanted.dims}. Name a group from 0 only for an output by group."
+            )
+        two_sex = isinstance(model, TwoSexes)
+        space = _Space(model, limits or ((0.0, 1.0) if two_sex else None))
+        plain = eqx.tree_at(
+            lambda own: own.mixing, model, space.mixing(space.starts(1, seed)[0])
+        ).at(0.0)
+        state = (
+            plain.disease_free_state()
+            if wanted.needs is Needs.DISEASE_FREE
+            else plain.initial_state()
+        )
+
+        @jax.jit
+        @jax.value_and_grad
+        def evaluate(free: jax.Array) -> jax.Array:
+            own = eqx.tree_at(lambda own: own.mixing, model, space.mixing(free))
+            value = simulate(own, until, outputs=[output], rtol=1e-9, max_steps=2**14)[output]
+            return value if group is None else value[group]
+
+        def extreme(sign: int) -> Extreme:
+            value, free = _search(evaluate, sign, space.starts(starts, seed), space.bounds)
+            own = eqx.tree_at(lambda own: own.mixing, model, space.mixing(free)).at(0.0)
+            p = np.asarray(own.observables(0.0, state)["male_mixing" if two_sex else "mixing"])
+            affinity = (
+                own.mixing.affinity
+                if space.limits
+                else affinity_from_mixing(p, _supply(own, state))
+            )
+            proved = output == "r0" and isinstance(own, OneSexContact) and not space.limits
+            bound = _r0_bound(own, state, p, space.links, sign) if proved else None
+            exact = bound is not None and abs(value - bound) <= 1e-6 * abs(value)
+            return Extreme(value, exact, bound, own.mixing, p, np.asarray(affinity))
+
+        return Extremes(
+            output if group is None else f"{output} in group {group}", extreme(1), extreme(-1)
+        )
+
+
+class _Space:
+    """The mixings to search, as a box of free numbers."""
+
+    def __init__(self, model: Any, limits: tuple[float, float] | None) -> None:
+        if limits is not None and not -np.inf < limits[0] < limits[1] < np.inf:
+            raise InputError(f"limits: got {limits}. Give (low, high), both finite.")
+        self.model, self.limits, self.links = model, limits, _links(model)
+        self.bounds = limits or (-_SPAN, 0.0)
+        if isinstance(model, TwoSexes):
+            shape = (len(model.male_population), len(model.female_population))
+            self.slots = np.arange(shape[0] * shape[1]).reshape(shape)
+        else:
+            number = np.arange(self.links.size).reshape(self.links.shape)
+            self.slots = np.unique(np.minimum(number, number.T), return_inverse=True)[1].reshape(
+                number.shape
+            )
+
+    def mixing(self, free: Any) -> Any:
+        values = jnp.asarray(free)[self.slots]
+        if self.limits is None:
+            return Rescaled(self.links * jnp.exp(values))
+        if isinstance(self.model.mixing, Connected):
+            return Connected(self.links, values, self.model.mixing.adjust)
+        return TwoSexGeneral(values) if isinstance(self.model, TwoSexes) else General(values)
+
+    def starts(self, count: int, seed: int) -> list[Vector]:
+        """No preference, like with like, like with unlike, and then at random."""
+        low, high = self.limits or (-4.0, 0.0)
+        own = np.isin(np.arange(self.slots.max() + 1), np.diagonal(self.slots))
+        random = np.random.default_rng(seed).uniform(size=(max(count, 1), len(own)))
+        return [
+            low + (high - low) * unit
+            for unit in [0.5 + 0 * own, 0.05 + 0.9 * own, 0.95 - 0.9 * own, *random][
+                : max(count, 1)
+            ]
+        ]
+
+
+def _search(
+    evaluate: Callable[..., Any], sign: int, starts: list[Vector], bounds: tuple[float, float]
+) -> tuple[float, Vector]:
+    best: list[Any] = [np.inf, None]
+
+    def objective(free: Vector, scale: float) -> tuple[float, Vector]:
+        value, gradient = (sign * np.asarray(part) for part in evaluate(free))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            # An invalid mixing: worse than the best so far, so that the line search turns back.
+            return (best[0] / scale + 1 if best[1] is not None else 1e10), np.zeros_like(free)
+        if value < best[0]:
+            best[:] = float(value), free.copy()
+        return value / scale, gradient / scale
+
+    for start in starts:
+        scale = float(np.nan_to_num(np.abs(evaluate(start)[0]))) or 1.0
+        options = {"maxiter": 400, "ftol": 1e-14, "gtol": 1e-11}
+        optimize.minimize(
+            objective,
+            start,
+            (scale,),
+            "L-BFGS-B",
+            True,
+            bounds=[bounds] * len(start),
+            options=options,
+        )
+    if best[1] is None:
+        raise InputError(
+            "model: none of the mixings tried could be solved. See what jmix.simulate says of it."
+        )
+    return sign * best[0], best[1]
+
+
+def _r0_bound(model: OneSexContact, rest: State, p: Table, links: Table, sign: int) -> float:
+    """A value that R0 cannot pass under any mixing. It is tight for an optimal p, in common cases."""
+    supply, rates = _supply(model, rest), model.rates()
+    share = supply / supply.sum()
+    partners = np.where(
+        supply > 0, model.groups().activity / (rates.infected_removal + rates.recovery), 0
+    )
+    beta = np.asarray(model.transmission_matrix()) * links
+    if sign < 0:
+        # A spectral radius is at most the largest row sum, and the rows of p sum to 1.
+        return float(np.max(partners * beta.max(axis=1)))
+    # R0 is at least v' S v, for any unit v and a symmetric S that is linear in the flows.
+    root = np.sqrt(partners / np.where(share > 0, share, 1))
+    per_flow = np.sqrt(beta * beta.T) * np.outer(root, root)
+    vector = np.abs(np.linalg.eigh(per_flow * share[:, None] * p)[1][:, -1])
+    cost = per_flow * np.outer(vector, vector)
+    return float(np.sum(cost * _least_flows(cost, share, links)))

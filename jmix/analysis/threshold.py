@@ -1,0 +1,166 @@
+"""Whether an infection can invade, what would change that, and where it comes to rest."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jmix.analysis.outputs import Moment, Needs, Output
+from jmix.arrays import ByGroup, Scalar, choose, floats, ratio
+from jmix.errors import InputError
+from jmix.models.base import State
+from jmix.models.epidemic import Epidemic
+from jmix.numerics.eigenvalues import leading_eigenvalue, leading_projector, spectral_abscissa
+from jmix.numerics.linear import Square
+from jmix.numerics.roots import resting_state, root_between
+from jmix.parameters import BY_GROUP, NUMBER, Path, lookup, replace
+
+ByTwo = Float[ArrayLike, "*#members 2"]
+
+
+def _two(key: str, values: Array) -> tuple[Array, Array]:
+    if values.shape[-1:] != (2,):
+        raise InputError(
+            f"{key}: got shape {values.shape}. Give one number for each of two groups."
+        )
+    return values[..., 0], values[..., 1]
+
+
+def two_group_stable(
+    group_r0: ByTwo, mixing: Float[ArrayLike, "*#members 2 2"]
+) -> Bool[Array, "*members"]:
+    """Whether the disease-free state of two groups is stable, in closed form.
+
+    `group_r0` is R_i = c_i beta / (delta + r), each group's R0 if it kept to itself. With x = p_00
+    and y = p_11, it takes x R_0 + y R_1 < 2 and 1 - x R_0 - y R_1 + (x + y - 1) R_0 R_1 > 0.
+    """
+    group_r0, mixing = floats(group_r0, mixing)
+    (first, second), (x, y) = (
+        _two("group_r0", group_r0),
+        _two("mixing", jnp.diagonal(mixing, axis1=-2, axis2=-1)),
+    )
+    trace = x * first + y * second
+    return (trace < 2) & (1 - trace + (x + y - 1) * first * second > 0)
+
+
+def critical_preference(group_r0: ByTwo, supply: ByTwo) -> Float[Array, "*members"]:
+    """psi*, the preference below which infection can invade two groups; NaN if no mixing has R0 = 1.
+
+        psi* = (R_0 - 1)(1 - R_1) / (s_1 R_0 + s_0 R_1 - R_0 R_1)
+
+    >>> print(f"{critical_preference([3.5 / 2.1, 0.5 / 2.1], [14000, 18000]):.6f}")
+    0.787692
+    """
+    group_r0, supply = floats(group_r0, supply)
+    share = ratio(supply, supply.sum(axis=-1, keepdims=True))
+    (first, second), (own, other) = _two("group_r0", group_r0), _two("supply", share)
+    scale = other * first + own * second - first * second
+    psi = ratio((first - 1) * (1 - second), scale)
+    # The formula also finds where the lesser eigenvalue is 1, which changes nothing.
+    leading = (1 - psi * other) * first + (1 - psi * own) * second <= 2
+    return jnp.where(
+        leading & (scale != 0) & (psi >= 0) & (psi * share.max(axis=-1) <= 1), psi, jnp.nan
+    )
+
+
+def _r0(at: Moment) -> Scalar:
+    return leading_eigenvalue(at.model.next_generation(at.state))
+
+
+def _contributions(at: Moment) -> ByGroup:
+    projector, _ = leading_projector(at.model.next_generation(at.state))
+    return at.model.cases_by_group(jnp.sum(projector * jnp.eye(len(projector)), axis=1))
+
+
+def _growth_rate(at: Moment) -> Scalar:
+    return leading_eigenvalue(at.model.infection_jacobian(at.state))
+
+
+def _critical_preference(at: Moment) -> Scalar:
+    supply, rates = at.observe("supply"), at.model.rates()
+    alone = at.model.transmission * at.model.partners(at.time, at.state).sum(axis=1)
+    return critical_preference(alone / (rates.infected_removal + rates.recovery), supply)
+
+
+@dataclasses.dataclass(frozen=True)
+class Critical:
+    """The value of one parameter, or of some of its entries, at which R0 is 1."""
+
+    path: Path
+    # The entries that take the value, in row-major order, and the parameter's shape.
+    entries: tuple[bool, ...]
+    shape: tuple[int, ...]
+    low: float
+    high: float
+
+    def __call__(self, at: Moment) -> Scalar:
+        old = jnp.asarray(lookup(at.model, self.path))
+        old = old.reshape(old.shape + (1,) * (len(self.shape) - old.ndim))
+
+        # Traced once, and not for each of the search's calls.
+        @jax.jit
+        def excess(value: Scalar) -> Scalar:
+            values = jnp.where(jnp.array(self.entries).reshape(self.shape), value, old)
+            model = replace(at.model, {self.path: values})
+            rest = model.disease_free_state()
+            r0 = leading_eigenvalue(model.next_generation(rest))
+            return jnp.where(model.fault_without_infection(rest) == 0, r0 - 1, jnp.nan)
+
+        return root_between(excess, *floats(self.low, self.high))
+
+
+def endemic_state(model: Epidemic, disease_free: State) -> State:
+    """Where the model rests after starting with much infection in every group; NaN if not found.
+
+    Starting high also finds an endemic state that exists beside a stable disease-free one.
+    """
+    found = resting_state(lambda state: model.vector_field(0.0, state), model.widespread_state())
+    return choose(jnp.sum(model.infected(found)) == 0, disease_free, found)
+
+
+def _jacobian(at: Moment) -> Square:
+    state, unravel = ravel_pytree(at.state)
+    return jax.jacfwd(lambda y: ravel_pytree(at.model.vector_field(0.0, unravel(y)))[0])(state)
+
+
+def _endemic_stable(at: Moment) -> Scalar:
+    # A conserved total has an eigenvalue of 0, which counts as stable.
+    jacobian = _jacobian(at)
+    return 1.0 * (
+        spectral_abscissa(jacobian)
+        <= jnp.finfo(jacobian.dtype).eps ** 0.7 * jnp.max(jnp.abs(jacobian))
+    )
+
+
+OF_A_THRESHOLD = {
+    "r0": Output("basic reproduction number", Needs.DISEASE_FREE, NUMBER, _r0),
+    "r0_contribution": Output(
+        "each group's share of R0: its elasticity", Needs.DISEASE_FREE, BY_GROUP, _contributions
+    ),
+    "growth_rate": Output(
+        "rate at which a small outbreak grows", Needs.DISEASE_FREE, NUMBER, _growth_rate
+    ),
+    "disease_free_stable": Output(
+        "1 if a small outbreak dies out",
+        Needs.DISEASE_FREE,
+        NUMBER,
+        lambda at: 1.0 * (_growth_rate(at) < 0),
+    ),
+    "endemic_growth_rate": Output(
+        "largest real part of the endemic state's eigenvalues",
+        Needs.ENDEMIC,
+        NUMBER,
+        lambda at: spectral_abscissa(_jacobian(at)),
+    ),
+    "endemic_stable": Output(
+        "1 if the endemic state is stable", Needs.ENDEMIC, NUMBER, _endemic_stable
+    ),
+}
+OF_A_TWO_GROUP_THRESHOLD = {
+    "critical_preference": Output(
+        "psi at which R0 is 1", Needs.DISEASE_FREE, NUMBER, _critical_preference, optional=True
+    ),
+}

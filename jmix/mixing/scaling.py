@@ -1,0 +1,103 @@
+"""Symmetric matrix scaling, and the test for whether it has a solution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jmix.arrays import ByGroup, Matrix, Scalar, ratio
+from jmix.mixing.axioms import Labels, label
+from jmix.numerics.linear import inverse, solve
+
+_MOST_STEPS = 80
+
+
+def _mismatch(logs: ByGroup, weights: Matrix) -> tuple[ByGroup, Matrix]:
+    """log(h_i sum_k w_ik h_k), and its Jacobian less the identity. Rows without weight give 0."""
+    terms = weights * jnp.exp(logs)
+    sums = jnp.sum(terms, axis=1)
+    served = sums > 0
+    sums = jnp.where(served, sums, 1)
+    return jnp.where(served, logs + jnp.log(sums), 0), jnp.where(
+        served[:, None], terms / sums[:, None], 0
+    )
+
+
+def _damped(coupling: Matrix, damping: Scalar | float) -> Matrix:
+    # Between two sides that mix only with each other the Jacobian is singular, since one side's h
+    # may grow as the other's shrinks. That changes no flow, so a little damping does no harm.
+    least = jnp.finfo(coupling.dtype).eps ** 0.6
+    return coupling + jnp.eye(len(coupling), dtype=coupling.dtype) * (1 + least + damping)
+
+
+@jax.custom_jvp
+def log_scaling(weights: Matrix) -> ByGroup:
+    """log h, where h_i sum_k w_ik h_k = 1. Without a solution the result is finite but wrong.
+
+    The usual iteration, h <- sqrt(h / (w h)), is the first step here. Newton's method follows,
+    since that iteration crawls when a group needs nearly all that its neighbours offer.
+    """
+    tolerance = 64 * jnp.finfo(weights.dtype).eps
+
+    def improve(carry: tuple[ByGroup, Scalar, Scalar]) -> tuple[ByGroup, Scalar, Scalar]:
+        logs, _, steps = carry
+        mismatch, coupling = _mismatch(logs, weights)
+        size = jnp.max(jnp.abs(mismatch))
+        move = solve(_damped(coupling, 0.1 * size), mismatch)
+        return logs - move / jnp.maximum(jnp.max(jnp.abs(move)) / 2, 1), size, steps + 1
+
+    zeros = jnp.zeros(len(weights), weights.dtype)
+    start = -0.5 * _mismatch(zeros, weights)[0]
+    return jax.lax.while_loop(
+        lambda carry: (carry[1] > tolerance) & (carry[2] < _MOST_STEPS),
+        improve,
+        (start, zeros[0] + 1, zeros[0]),
+    )[0]
+
+
+@log_scaling.defjvp
+def _implicitly(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[ByGroup, ByGroup]:
+    logs = log_scaling(*primals)
+    (_, coupling), (push, _) = jax.jvp(lambda weights: _mismatch(logs, weights), primals, tangents)
+    return logs, -inverse(_damped(coupling, 0.0)) @ push
+
+
+def scaled(kernel: Matrix, share: ByGroup, wanted: ByGroup) -> Matrix:
+    """k_ij g_i g_j, with g such that its rows, weighted by the shares, sum to `wanted`."""
+    # In g = wanted * h, a group that wants nothing is no special case, nor is a negative total.
+    sign = jnp.where(jnp.sum(share * wanted) < 0, -1, 1)
+    g = wanted * jnp.exp(log_scaling(kernel * (sign * share * wanted)))
+    return sign * kernel * (g[:, None] * g)
+
+
+def shortfall(
+    offers: Float[ArrayLike, "group"], links: Float[ArrayLike, "group group"], groups: Labels
+) -> str | None:
+    """A clause on the groups that offer more than all their neighbours together, if there are any.
+
+    The worst such set is a minimum cut, found here as a linear programme with whole vertices.
+    """
+    from scipy import optimize, sparse
+
+    offers, linked = np.asarray(offers, float), np.asarray(links) > 0
+    share, size = np.asarray(ratio(offers, np.abs(offers).sum())), len(offers)
+    rows, columns = np.nonzero(linked)
+    eye = sparse.identity(size, format="csr")
+    # Variables: whether a group is in the set, and whether it is a neighbour of the set.
+    implied = sparse.hstack([eye[rows], -eye[columns]])
+    cost = np.concatenate([-share, share]) * 1e6
+    found = optimize.linprog(cost, implied, np.zeros(len(rows)), bounds=(0, 1), method="highs-ds")
+    members = (found.x[:size] > 0.5) & (offers > 0)
+    members &= ~linked[members].any(axis=0)
+    neighbours = linked[members].any(axis=0)
+    asked, offered = offers[members].sum(), offers[neighbours].sum()
+    if asked - offered <= 1e-10 * np.abs(offers).sum():
+        return None
+
+    def names(chosen: np.ndarray) -> str:
+        return ", ".join(label(int(i), groups) for i in np.flatnonzero(chosen)) or "none"
+
+    return (
+        f"the groups {{{names(members)}}} offer {asked:.9g} partnerships, but all the groups that "
+        f"they can mix with, {{{names(neighbours)}}}, offer only {offered:.9g}"
+    )

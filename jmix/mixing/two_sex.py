@@ -1,0 +1,231 @@
+"""Mixing between L groups of men and N groups of women. Rows are always men.
+
+W_ij = R^m_i R^f_j / V + phi_ij,    p_ij = s^f_j W_ij,    q_ji = s^m_i W_ij
+R^m = 1 - phi s^f,    R^f = 1 - phi^T s^m,    V = s^m . R^m
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jmix.arrays import Flag, Time, floats, fractions, is_concrete, not_negative, ratio, slack
+from jmix.errors import InputError
+from jmix.mixing.axioms import Labels, check_supply, label
+from jmix.mixing.composite import are_portions, check_parts, explain_portions, parts_field, portions
+from jmix.mixing.representation import AffinityMixing, inverse_unreserved
+from jmix.parameters import (
+    BY_COUPLE,
+    BY_FEMALE_GROUP,
+    BY_MALE_GROUP,
+    NUMBER,
+    check_parameters,
+    parameter,
+)
+
+Men = Float[Array, "male_group"]
+Women = Float[Array, "female_group"]
+Couples = Float[Array, "male_group female_group"]
+Reversed = Float[Array, "female_group male_group"]
+
+
+class TwoSexMixing(eqx.Module):
+    """A rule that turns the two sexes' supplies, whose totals are equal, into partnerships."""
+
+    @abc.abstractmethod
+    def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
+        """phi, which may depend on the shares within each sex and on time."""
+
+    def preference(self, male_share: Men, female_share: Women, time: Time) -> Couples:
+        """W: partnerships between two groups, relative to those that chance would give."""
+        affinity = self.affinity_at(male_share, female_share, time)
+        men, women = (1 - affinity) @ female_share, male_share @ (1 - affinity)
+        return (men * inverse_unreserved(men, male_share))[:, None] * women + affinity
+
+    def realised(self, male_share: Men, female_share: Women, time: Time) -> Women:
+        """Partnerships formed for each that a woman offers: 1, unless the family adjusts them."""
+        return jnp.ones_like(female_share)
+
+    def partnerships(self, male_supply: Men, female_supply: Women, time: Time = 0.0) -> Couples:
+        """G_ij = a^m_i p_ij, formed per unit time. It checks nothing: see `is_valid`."""
+        share = fractions(female_supply)
+        return male_supply[:, None] * share * self.preference(fractions(male_supply), share, time)
+
+    def formula(
+        self, male_supply: Men, female_supply: Women, time: Time
+    ) -> tuple[Couples, Reversed]:
+        """p and q, whether valid or not."""
+        men, women = fractions(male_supply), fractions(female_supply)
+        preference, realised = self.preference(men, women, time), self.realised(men, women, time)
+        p = jnp.where(men[:, None] > 0, preference * women, 0)
+        return p, jnp.where(women > 0, ratio(1.0, realised), 0)[:, None] * preference.T * men
+
+    def is_valid(self, male_supply: Men, female_supply: Women, time: Time = 0.0) -> Flag:
+        """Whether the totals are equal, and p and q are non-negative with rows that sum to 1."""
+        p, q = self.formula(male_supply, female_supply, time)
+        realised = self.realised(fractions(male_supply), fractions(female_supply), time)
+        valid = _balanced(male_supply, female_supply)
+        for matrix, supply in ((p, male_supply), (q, female_supply * realised)):
+            rows = jnp.where(supply > 0, jnp.abs(matrix.sum(axis=1) - 1), 0)
+            valid &= jnp.all(matrix >= -slack(p)) & jnp.all(rows <= slack(p))
+            valid &= jnp.all(supply >= -slack(p) * jnp.sum(supply))
+        return valid
+
+    def explain(
+        self,
+        male_supply: Men,
+        female_supply: Women,
+        time: Time = 0.0,
+        men: Labels = None,
+        women: Labels = None,
+    ) -> str:
+        """Why there are no valid matrices at these supplies, and the way out."""
+        if not _balanced(male_supply, female_supply):
+            return (
+                f"Men offer {male_supply.sum():.9g} partnerships and women {female_supply.sum():.9g}, "
+                "but the totals must be equal. Balance them with jmix.balance_supplies."
+            )
+        remedy = "Move the affinity toward [0, 1], where every affinity is valid."
+        if (least := min(male_supply.min(), female_supply.min())) < 0:
+            return f'Balancing by this affinity gives a group a supply of {least:.6g}. Choose balancing = "scaled".'
+        p, _ = self.formula(male_supply, female_supply, time)
+        i, j = (int(index) for index in jnp.unravel_index(jnp.argmin(p), p.shape))
+        if p[i, j] < 0:
+            return f"The axiom of non-negativity fails: p[{label(i, men)}, {label(j, women)}] is {p[i, j]:.6g}. {remedy}"
+        return f"The axiom of row sums fails: V is 0 while R is not. {remedy}"
+
+    def matrices(
+        self,
+        male_supply: Float[ArrayLike, "male_group"],
+        female_supply: Float[ArrayLike, "female_group"],
+        time: Time = 0.0,
+    ) -> tuple[Couples, Reversed]:
+        """p, whose row i holds male group i's partners, and q, whose row j holds female group j's.
+
+        Where none are valid: a ValueError that says why, or NaN under jit, vmap and grad.
+        """
+        men, women = floats(male_supply, female_supply)
+        if men.ndim != 1 or women.ndim != 1:
+            raise InputError("supply: give one number for each group of each sex.")
+        check_parameters(self, {"male_group": len(men), "female_group": len(women)})
+        if is_concrete(men, women):
+            check_supply(men, "male_supply")
+            check_supply(women, "female_supply")
+        valid = self.is_valid(men, women, time)
+        if is_concrete(self, men, women, time, valid) and not valid:
+            raise InputError(self.explain(men, women, time))
+        p, q = (jnp.where(valid, not_negative(m), jnp.nan) for m in self.formula(men, women, time))
+        return p, q
+
+
+def _balanced(male_supply: Men, female_supply: Women) -> Flag:
+    men, women = jnp.sum(male_supply), jnp.sum(female_supply)
+    return jnp.abs(men - women) <= slack(men) * (men + women)
+
+
+class TwoSexGeneral(TwoSexMixing):
+    """Any affinity with men in rows: a matrix, or `affinity(male_share, female_share, time)`."""
+
+    affinity: Couples | Callable[[Men, Women, Time], Couples] = parameter(BY_COUPLE)
+
+    def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
+        given = self.affinity
+        return jnp.asarray(given(male_share, female_share, time) if callable(given) else given)
+
+
+class Ross(TwoSexMixing):
+    """No preference in either sex: p_ij = s^f_j and q_ji = s^m_i."""
+
+    def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
+        return jnp.zeros(male_share.shape + female_share.shape, male_share.dtype)
+
+
+def _check_matched(male_share: Men, female_share: Women) -> None:
+    if len(male_share) != len(female_share):
+        raise InputError(
+            f"mixing: this kind needs the same groups in both sexes, not {len(male_share)} and "
+            f'{len(female_share)}. Choose kind = "general".'
+        )
+
+
+class Biased(TwoSexMixing):
+    """Men reserve the `fraction` u_i for women of their own group: phi_ii = u_i / s^f_i.
+
+    The women's fraction follows by reciprocity, as v_i = u_i a^m_i / a^f_i.
+    """
+
+    fraction: Float[Array, "*#male_group"] = parameter(NUMBER, BY_MALE_GROUP)
+
+    def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
+        _check_matched(male_share, female_share)
+        return jnp.diag(ratio(self.fraction, female_share))
+
+
+class SameGroups(TwoSexMixing):
+    """The affinity of a one-sex family, such as `LikeWithLike`, between sexes with the same groups."""
+
+    AXES: ClassVar = {"group": "male_group", "partner_group": "female_group"}
+
+    mixing: AffinityMixing = eqx.field(metadata={"axes": AXES})
+
+    def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
+        _check_matched(male_share, female_share)
+        return self.mixing.affinity_at(female_share, time)
+
+
+class SemiSeparable(Ross):
+    """All men choose alike: p_ij = s^f_j g_j / (s^f . g), for the women's `weights` g.
+
+    Women's realised activity is scaled by g_j / (s^f . g), and q_ji = s^m_i.
+    """
+
+    weights: Women = parameter(BY_FEMALE_GROUP, low=0)
+
+    def realised(self, male_share: Men, female_share: Women, time: Time) -> Women:
+        return self.weights * ratio(1.0, jnp.sum(female_share * self.weights))
+
+    def preference(self, male_share: Men, female_share: Women, time: Time) -> Couples:
+        return jnp.ones_like(male_share)[:, None] * self.realised(male_share, female_share, time)
+
+
+class TwoSexBlend(TwoSexMixing):
+    """A convex combination of two-sex mixings. The last of the `weights` may be left out."""
+
+    parts: tuple[TwoSexMixing, ...] = parts_field()
+    weights: Float[Array, "*part"] = parameter(NUMBER, ("part",), low=0, high=1)
+
+    def __check_init__(self) -> None:
+        check_parts("weights", self.weights, 1, self.parts, TwoSexMixing)
+
+    def _portions(self) -> Float[Array, "part"]:
+        return portions("weights", jnp.atleast_1d(self.weights), len(self.parts))
+
+    def _mean(self, values: list[Array]) -> Array:
+        return jnp.tensordot(self._portions(), jnp.stack(values), 1)
+
+    def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
+        return self._mean([part.affinity_at(male_share, female_share, time) for part in self.parts])
+
+    def preference(self, male_share: Men, female_share: Women, time: Time) -> Couples:
+        return self._mean([part.preference(male_share, female_share, time) for part in self.parts])
+
+    def realised(self, male_share: Men, female_share: Women, time: Time) -> Women:
+        return self._mean([part.realised(male_share, female_share, time) for part in self.parts])
+
+    def is_valid(self, male_supply: Men, female_supply: Women, time: Time = 0.0) -> Flag:
+        return are_portions(self._portions()) & super().is_valid(male_supply, female_supply, time)
+
+    def explain(
+        self,
+        male_supply: Men,
+        female_supply: Women,
+        time: Time = 0.0,
+        men: Labels = None,
+        women: Labels = None,
+    ) -> str:
+        if not are_portions(self._portions()):
+            return explain_portions("weights", self._portions())
+        return super().explain(male_supply, female_supply, time, men, women)

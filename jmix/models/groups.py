@@ -1,0 +1,106 @@
+"""The part that all one-sex epidemics share: the groups, their activity and their mixing."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jmix.arrays import ByGroup, Rate, Time, not_negative
+from jmix.errors import InputError
+from jmix.mixing.base import Mixing
+from jmix.mixing.continuous import Distribution, Function, Groups, make_groups
+from jmix.mixing.traits import placed
+from jmix.models.base import Labels, State
+from jmix.models.epidemic import Epidemic
+from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, parameter
+from jmix.status import Status
+
+
+class OneSex(Epidemic):
+    """Groups that all draw their partners through one mixing."""
+
+    mixing: Mixing = eqx.field(kw_only=True)
+    population: ByGroup = parameter(BY_GROUP, NUMBER, low=0, people=True, kw_only=True)
+    activity: Rate | Distribution | Function = parameter(BY_GROUP, NUMBER, low=0, kw_only=True)
+    age: ByGroup | Distribution | None = parameter(BY_GROUP, default=None, kw_only=True)
+
+    dims: ClassVar = {"mixing": BY_PAIR}
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.mixing, Mixing):
+            raise InputError(
+                f"mixing: got {type(self.mixing).__name__}. Give a one-sex mixing, such as jmix.General(affinity)."
+            )
+        continuous = self._nodes() is not None
+        if self.population is not None and (self.population.ndim == 0) != continuous:
+            wanted = (
+                "one total, since a trait is continuous"
+                if continuous
+                else "a list, with one number for each group"
+            )
+            raise InputError(f"population: it must be {wanted}.")
+        if isinstance(self.activity, Distribution) and eqx.is_array(self.age):
+            raise InputError(
+                "age: with continuous activity it must be continuous too. Give a distribution."
+            )
+
+    @abc.abstractmethod
+    def pool(self, state: State) -> ByGroup:
+        """T: the people who take partners."""
+
+    def _nodes(self) -> int | None:
+        counts = [
+            trait.nodes for trait in (self.activity, self.age) if isinstance(trait, Distribution)
+        ]
+        return counts[0] * (counts[1:] or [1])[0] if counts else None
+
+    def sizes(self) -> dict[str, int]:
+        count = self._nodes() or (self.population is not None and len(self.population))
+        return {"group": count} if count else {}
+
+    def groups(self) -> Groups:
+        """Each group's size at time 0, its activity and its age."""
+        return make_groups(self.population, self.activity, self.age)
+
+    def placed_mixing(self) -> Mixing:
+        """The mixing, with the groups' activity or age filled in where it asks for them."""
+        population, activity, age = self.groups()
+        traits = {"activity": jnp.broadcast_to(activity, population.shape)}
+        if age is not None:
+            traits |= {"age": age, "both": jnp.stack([traits["activity"], age], axis=1)}
+        return placed(self.mixing, traits)
+
+    def supply(self, state: State) -> ByGroup:
+        """The partnerships that each group offers per unit time."""
+        return self.groups().activity * self.pool(state)
+
+    def contacts(self, time: Time, state: State, people: ByGroup) -> ByGroup:
+        """How often a person of each group takes a new partner from among these people.
+
+        For the infected I this is c_i sum_j p_ij I_j / T_j. The people may be weighted, as by how
+        infectious their stage is.
+        """
+        mixing, supply, activity = self.placed_mixing(), self.supply(state), self.groups().activity
+        return (
+            activity
+            * mixing.realised(supply, time)
+            * mixing.chance_of(supply, activity * people, time)
+        )
+
+    def fault(self, time: Time, state: State) -> Int[Array, ""]:
+        valid = self.placed_mixing().is_valid(not_negative(self.supply(state)), time)
+        return jnp.where(valid, 0, Status.INVALID_MIXING.value)
+
+    def explain(self, time: Time, state: State, labels: Labels) -> str:
+        return self.placed_mixing().explain(self.supply(state), time, labels.get("group"))
+
+    def observables(self, time: Time, state: State) -> State:
+        mixing, supply = self.placed_mixing(), not_negative(self.supply(state))
+        realised = mixing.realised(supply, time) * jnp.ones_like(supply)
+        return super().observables(time, state) | {
+            "mixing": not_negative(mixing.formula(supply, time)),
+            "supply": supply * realised,
+            "realised_activity": self.groups().activity * realised,
+        }

@@ -1,0 +1,258 @@
+"""A stochastic model in which individuals pair and part."""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jmix.arrays import Rate, Scalar, Time, fractions, ratio
+from jmix.errors import InputError
+from jmix.models.base import State, Stepwise
+from jmix.parameters import (
+    BY_COUPLE,
+    BY_FEMALE_GROUP,
+    BY_GROUP,
+    BY_MALE_GROUP,
+    BY_PAIR,
+    NUMBER,
+    parameter,
+)
+
+MOST_CELLS = 10**7
+People = Int[Array, "person"]
+
+
+def _head_counts(value: Any) -> tuple[int, ...]:
+    counts = np.asarray(value if value is not None else ())
+    if (
+        counts.ndim != 1
+        or counts.dtype.kind not in "iuf"
+        or (counts % 1).any()
+        or (counts < 0).any()
+        or not counts.any()
+    ):
+        raise InputError(
+            "population: give a list of whole numbers of people. It cannot vary in a sweep."
+        )
+    return tuple(int(count) for count in counts)
+
+
+def shuffled(keys: UInt32[Array, "rounds"], count: int) -> Int[Array, "place"]:
+    """0 to count - 1, with a few larger numbers, in an order set by the keys.
+
+    A Feistel network over a nearly square grid gives the order with no sort, which XLA does slowly.
+    """
+    rows = math.isqrt(count - 1) + 1
+    columns = -(-count // rows)
+    sizes = [max(rows, 8), max(columns, 8)]
+    halves = [jnp.asarray(half.ravel(), jnp.uint32) for half in np.indices(sizes)]
+    for turn, key in enumerate(keys):
+        side = turn % 2
+        mixed = (halves[1 - side] + key) * jnp.uint32(0x85EBCA6B)
+        mixed = (mixed ^ (mixed >> 13)) * jnp.uint32(0xC2B2AE35)
+        moved = halves[side] + ((mixed >> 16) * sizes[side] >> 16)
+        halves[side] = jnp.where(moved >= sizes[side], moved - sizes[side], moved)
+    return (halves[0] * sizes[1] + halves[1]).astype(jnp.int32)
+
+
+class _Individuals(Stepwise):
+    tolerance: Scalar | None = parameter(NUMBER, positive=True, default=None, kw_only=True)
+    seed: Scalar = parameter(NUMBER, low=0, high=2**32 - 1, default=0.0, kw_only=True)
+
+    usual_outputs: ClassVar = ("final_correlation", "final_paired_share", "correlation")
+
+    def __check_init__(self) -> None:
+        if sum(self._counts()) * len(self._counts()) > MOST_CELLS:
+            raise InputError(
+                f"population: people times groups must be at most {MOST_CELLS:,}. Give fewer."
+            )
+
+    @abc.abstractmethod
+    def _counts(self) -> tuple[int, ...]:
+        """The people in each group."""
+
+    @abc.abstractmethod
+    def _chances(self) -> tuple[Rate, Rate]:
+        """Each group's chance in one step of seeking a partner, and of leaving one."""
+
+    @abc.abstractmethod
+    def _match(self, order: People, seeks: Bool[Array, "person"]) -> People:
+        """Whom each seeker meets, or -1, when they queue in this order."""
+
+    def _group(self) -> Int[np.ndarray, "person"]:
+        return np.repeat(np.arange(len(self._counts()), dtype=np.int32), self._counts())
+
+    def initial_state(self) -> State:
+        people, groups = sum(self._counts()), len(self._counts())
+        none = jnp.zeros(people, jnp.int32)
+        return {
+            "partner": none - 1,
+            "partners": none,
+            "searches": none,
+            "by_group": jnp.zeros((groups, people), jnp.int32),
+        }
+
+    def advance(self, time: Time, state: State) -> State:
+        group, partner, partners = self._group(), state["partner"], state["partners"]
+        key = jax.random.fold_in(jax.random.key(0), jnp.asarray(self.seed).astype(jnp.uint32))
+        bits = jax.random.bits(
+            jax.random.fold_in(key, jnp.asarray(time).astype(jnp.uint32)),
+            (2 * len(group) + 6,),
+            jnp.uint32,
+        )
+        acts, accepts = (bits[6:].reshape(2, -1) >> 8).astype(jnp.float32) * 2.0**-24
+        seeking, leaving = (
+            jnp.broadcast_to(chance, len(self._counts())).astype(jnp.float32)[group]
+            for chance in self._chances()
+        )
+        single = partner < 0
+        leaves, seeks = ~single & (acts < leaving), single & (acts < seeking)
+        met = self._match(shuffled(bits[:6], len(group)), seeks)
+        # One look-up serves both a pair that may part and two seekers who may pair.
+        other = jnp.maximum(jnp.where(single, met, partner), 0)
+        joins = seeks & (met >= 0)
+        if self.tolerance is not None:
+            draw = accepts[jnp.minimum(other, jnp.arange(len(group), dtype=jnp.int32))]
+            joins &= draw * (self.tolerance + jnp.abs(partners - partners[other])) < self.tolerance
+        parts = ~single & (leaves | leaves[other])
+        chosen = joins & (jnp.asarray(group)[other] == jnp.arange(len(self._counts()))[:, None])
+        return {
+            "partner": jnp.where(joins, met, jnp.where(parts, -1, partner)),
+            "partners": partners + joins,
+            "searches": state["searches"] + seeks,
+            "by_group": state["by_group"] + chosen,
+        }
+
+    def _observe(self, state: State, rows: slice, columns: slice) -> State:
+        """What both models record, for partnerships between these groups."""
+        group, partner = self._group(), state["partner"]
+        member = (group[:, None] == np.arange(len(self._counts()))) * 1.0
+        formed = (state["by_group"] @ member).T[rows, columns]
+        searches = (state["searches"] @ member)[columns]
+        counted = (partner >= 0) & (member[:, rows].sum(axis=1) > 0)
+        weight = fractions(counted * 1.0)
+        own, other = (
+            x - jnp.sum(weight * x) for x in (state["partners"], state["partners"][partner])
+        )
+        spread = jnp.sum(weight * own**2) * jnp.sum(weight * other**2)
+        return {
+            "partnerships": formed,
+            "realised_mixing": ratio(formed, formed.sum(axis=1, keepdims=True)),
+            "expected_mixing": jnp.broadcast_to(fractions(searches), formed.shape),
+            "correlation": jnp.where(
+                spread > 1e-20, ratio(jnp.sum(weight * own * other), jnp.sqrt(spread)), 0
+            ),
+            "paired_share": jnp.mean(partner >= 0, dtype=float),
+            "mean_partners": jnp.mean(state["partners"], dtype=float),
+        }
+
+
+def _queue(order: People, seeks: Bool[Array, "person"]) -> tuple[People, People]:
+    """Each seeker's place among the seekers, and the seeker at each place or else -1."""
+    count = len(seeks)
+    waiting = (order < count) & seeks[jnp.minimum(order, count - 1)]
+    place = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, count + 1)
+    return place, jnp.full(count + 2, -1, jnp.int32).at[place].set(jnp.where(waiting, order, -1))
+
+
+_MATRICES = ("partnerships", "realised_mixing", "expected_mixing")
+
+
+class Individuals(_Individuals):
+    """People of one sex who pair and part at random, one step at a time.
+
+    In a step a single seeks with the chance `seeking`, and each partner ends a pair with the
+    chance `dissolution`; both may differ by group, and a group may be one person. Seekers meet at
+    random and pair with the chance Q / (Q + |D|), where Q is `tolerance` and D the difference in
+    their partners to date. Without a tolerance they always pair. Each whole `seed` is a replicate.
+
+    `realised_mixing` is p among all partnerships so far. `expected_mixing` is the proportionate p
+    for the searches made, and `correlation` is that of partners to date within current pairs.
+    """
+
+    population: tuple[int, ...] = eqx.field(static=True, converter=_head_counts, kw_only=True)
+    seeking: Rate = parameter(BY_GROUP, NUMBER, low=0, high=1, kw_only=True)
+    dissolution: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, kw_only=True)
+
+    dims: ClassVar = dict.fromkeys(_MATRICES, BY_PAIR)
+
+    def sizes(self) -> dict[str, int]:
+        return {"group": len(self.population)}
+
+    def _counts(self) -> tuple[int, ...]:
+        return self.population
+
+    def _chances(self) -> tuple[Rate, Rate]:
+        return self.seeking, self.dissolution
+
+    def _match(self, order: People, seeks: Bool[Array, "person"]) -> People:
+        place, queue = _queue(order, seeks)
+        return (
+            jnp.full(len(seeks), -1, jnp.int32)
+            .at[order]
+            .set(queue[jnp.minimum(place ^ 1, len(seeks))], mode="drop")
+        )
+
+    def observables(self, time: Time, state: State) -> State:
+        return self._observe(state, slice(None), slice(None))
+
+
+class TwoSexIndividuals(_Individuals):
+    """As `Individuals`, between men and women. Matrices have men in rows, and Ross's is expected."""
+
+    male_population: tuple[int, ...] = eqx.field(static=True, converter=_head_counts, kw_only=True)
+    female_population: tuple[int, ...] = eqx.field(
+        static=True, converter=_head_counts, kw_only=True
+    )
+    male_seeking: Float[Array, "*#male_group"] = parameter(
+        BY_MALE_GROUP, NUMBER, low=0, high=1, kw_only=True
+    )
+    female_seeking: Float[Array, "*#female_group"] = parameter(
+        BY_FEMALE_GROUP, NUMBER, low=0, high=1, kw_only=True
+    )
+    male_dissolution: Float[Array, "*#male_group"] = parameter(
+        NUMBER, BY_MALE_GROUP, low=0, high=1, kw_only=True
+    )
+    female_dissolution: Float[Array, "*#female_group"] = parameter(
+        NUMBER, BY_FEMALE_GROUP, low=0, high=1, kw_only=True
+    )
+
+    dims: ClassVar = dict.fromkeys(_MATRICES, BY_COUPLE)
+
+    def sizes(self) -> dict[str, int]:
+        return {
+            "male_group": len(self.male_population),
+            "female_group": len(self.female_population),
+        }
+
+    def _counts(self) -> tuple[int, ...]:
+        return self.male_population + self.female_population
+
+    def _chances(self) -> tuple[Rate, Rate]:
+        def joined(*chances: Array) -> Rate:
+            return jnp.concatenate(
+                [
+                    jnp.broadcast_to(x, n)
+                    for x, n in zip(chances, self.sizes().values(), strict=True)
+                ]
+            )
+
+        return joined(self.male_seeking, self.female_seeking), joined(
+            self.male_dissolution, self.female_dissolution
+        )
+
+    def _match(self, order: People, seeks: Bool[Array, "person"]) -> People:
+        men = sum(self.male_population)
+        male = jnp.arange(len(seeks)) < men
+        (his, males), (hers, females) = _queue(order, seeks & male), _queue(order, seeks & ~male)
+        met = jnp.where(order < men, females[his], males[hers])
+        return jnp.full(len(seeks), -1, jnp.int32).at[order].set(met, mode="drop")
+
+    def observables(self, time: Time, state: State) -> State:
+        men = len(self.male_population)
+        return self._observe(state, slice(men), slice(men, None))

@@ -1,0 +1,208 @@
+"""Gonorrhoea among singles and pairs. Infection passes only within a pair, while it lasts."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+
+from jmix.arrays import ByGroup, Rate, Time, not_negative, ratio
+from jmix.mixing.two_sex import Couples
+from jmix.models.base import State
+from jmix.models.epidemic import is_found, resting_population
+from jmix.models.sexes import SEX_DIMS, CoupleRate, TwoSexes
+from jmix.numerics.linear import Square, solve
+from jmix.numerics.roots import resting_state
+from jmix.parameters import BY_COUPLE, BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, parameter
+from jmix.status import Status
+
+_MEN = ("susceptible_single_males", "infected_single_males")
+_WOMEN = ("susceptible_single_females", "infected_single_females")
+_PAIRS = ("pairs_uninfected", "pairs_female_infected", "pairs_male_infected", "pairs_both_infected")
+_INFECTED = (_MEN[1], _WOMEN[1], *_PAIRS[1:])
+
+
+def _rows(rate: Array) -> Array:
+    """A rate by male group, to multiply arrays of pairs."""
+    return rate[:, None] if rate.ndim else rate
+
+
+class Pairs(TwoSexes):
+    """The pair-formation model of an infection without immunity. Everyone starts single.
+
+    The parameters are those of `TwoSexSIS`, but only singles seek partners, and `male_to_female`
+    and `female_to_male` are rates per unit time within a pair.
+
+    Args:
+        dissolution: the rate at which pairs part: a number, or a matrix with men in rows.
+        dissolution_female_infected, dissolution_male_infected, dissolution_both_infected: the
+            same for those kinds of pair. Default `dissolution`.
+        pair_recovery: the rate at which both are cured together. Default 0.
+    """
+
+    dissolution: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, kw_only=True)
+    dissolution_female_infected: CoupleRate | None = parameter(
+        NUMBER, BY_COUPLE, low=0, default=None, kw_only=True
+    )
+    dissolution_male_infected: CoupleRate | None = parameter(
+        NUMBER, BY_COUPLE, low=0, default=None, kw_only=True
+    )
+    dissolution_both_infected: CoupleRate | None = parameter(
+        NUMBER, BY_COUPLE, low=0, default=None, kw_only=True
+    )
+    pair_recovery: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, default=0.0, kw_only=True)
+
+    usual_outputs: ClassVar = (*TwoSexes.usual_outputs, "final_paired_share")
+    dims: ClassVar = {
+        **SEX_DIMS,
+        **dict.fromkeys(_MEN, BY_MALE_GROUP),
+        **dict.fromkeys(_WOMEN, BY_FEMALE_GROUP),
+        **dict.fromkeys((*_PAIRS, "pairs"), BY_COUPLE),
+    }
+
+    def vector_field(self, time: Time, state: State) -> State:
+        return self._change(self.partnerships(time, *self._singles(state)), state)
+
+    def _change(self, formed: Couples, state: State) -> State:
+        """The papers' notation: m and f are uninfected, and M and F infected."""
+        m, M, f, F, fm, Fm, fM, FM = (state[name] for name in (*_MEN, *_WOMEN, *_PAIRS))
+        mu_m, mu_f, g_M, g_F = (
+            self.male_removal,
+            self.female_removal,
+            self.male_recovery,
+            self.female_recovery,
+        )
+        d_F, d_M, g_FM = self.female_to_male, self.male_to_female, self.pair_recovery
+        own = (
+            None,
+            self.dissolution_female_infected,
+            self.dissolution_male_infected,
+            self.dissolution_both_infected,
+        )
+        parting = [self.dissolution if rate is None else rate for rate in own]
+        # Men and women who become single, and pairs that end, from each kind of pair.
+        kinds = list(zip(parting, (fm, Fm, fM, FM), strict=True))
+        men = [(mu_f + rate) * pairs for rate, pairs in kinds]
+        women = [(_rows(mu_m) + rate) * pairs for rate, pairs in kinds]
+        ending = [(_rows(mu_m) + mu_f + rate) * pairs for rate, pairs in kinds]
+        y, z = ratio(M, m + M), ratio(F, f + F)
+        with_M = formed * y[:, None]
+        with_m = formed - with_M
+        new = [with_m * (1 - z), with_m * z, with_M * (1 - z), with_M * z]
+        born_m, born_f = self.recruitments()
+        changes = (
+            born_m + g_M * M - mu_m * m + jnp.sum(men[0] + men[1] - with_m, axis=1),
+            jnp.sum(men[2] + men[3] - with_M, axis=1) - (g_M + mu_m) * M,
+            born_f + g_F * F - mu_f * f + jnp.sum(women[0] + women[2] - new[0] - new[2], axis=0),
+            jnp.sum(women[1] + women[3] - new[1] - new[3], axis=0) - (g_F + mu_f) * F,
+            new[0] - ending[0] + _rows(g_M) * fM + g_F * Fm + g_FM * FM,
+            new[1] - ending[1] + _rows(g_M) * FM - (d_F + g_F) * Fm,
+            new[2] - ending[2] + g_F * FM - (d_M + _rows(g_M)) * fM,
+            new[3] - ending[3] + d_F * Fm + d_M * fM - (_rows(g_M) + g_F + g_FM) * FM,
+        )
+        return dict(zip((*_MEN, *_WOMEN, *_PAIRS), changes, strict=True))
+
+    def initial_state(self) -> State:
+        return self._all_single(self.initial_prevalence)
+
+    def widespread_state(self) -> State:
+        return self._all_single(jnp.asarray(0.5))
+
+    def _all_single(self, prevalence: Rate) -> State:
+        people = self.joined(self.male_population, self.female_population)
+        (m, f), (M, F) = self.split(people * (1 - prevalence)), self.split(people * prevalence)
+        none = jnp.zeros((len(m), len(f)), m.dtype)
+        return dict(zip((*_MEN, *_WOMEN), (m, M, f, F), strict=True)) | dict.fromkeys(_PAIRS, none)
+
+    def _singles(self, state: State) -> tuple[Array, Array]:
+        return state[_MEN[0]] + state[_MEN[1]], state[_WOMEN[0]] + state[_WOMEN[1]]
+
+    def pool(self, state: State) -> ByGroup:
+        return self.joined(*self._singles(state))
+
+    def _in_pairs(self, men: Couples, women: Couples) -> ByGroup:
+        return self.joined(men.sum(axis=1), women.sum(axis=0))
+
+    def people(self, state: State) -> ByGroup:
+        pairs = sum(state[name] for name in _PAIRS[1:]) + state[_PAIRS[0]]
+        return self.pool(state) + self._in_pairs(pairs, pairs)
+
+    def infected(self, state: State) -> ByGroup:
+        M, F, Fm, fM, FM = (state[name] for name in _INFECTED)
+        return self.joined(M, F) + self._in_pairs(fM + FM, Fm + FM)
+
+    def incidence(self, time: Time, state: State) -> ByGroup:
+        return self._in_pairs(
+            self.female_to_male * state[_PAIRS[1]], self.male_to_female * state[_PAIRS[2]]
+        )
+
+    def observables(self, time: Time, state: State) -> State:
+        pairs = not_negative(sum(state[name] for name in _PAIRS[1:]) + state[_PAIRS[0]])
+        people = self.people(state)
+        extra = {
+            "pairs": pairs,
+            "people": people,
+            "paired_share": ratio(2 * pairs.sum(), people.sum()),
+        }
+        return super().observables(time, state) | extra
+
+    def _resting_people(self) -> ByGroup:
+        return resting_population(
+            self.joined(self.male_population, self.female_population),
+            self.joined(*self.recruitments()),
+            self.joined(self.male_removal, self.female_removal),
+        )
+
+    def disease_free_state(self) -> State:
+        people = self._resting_people()
+        lasting = 1 / (_rows(self.male_removal) + self.female_removal + self.dissolution)
+
+        def pairs(singles: ByGroup) -> Couples:
+            return self.partnerships(0.0, *self.split(singles)) * lasting
+
+        def unaccounted(singles: ByGroup) -> ByGroup:
+            return people - singles - self._in_pairs(pairs(singles), pairs(singles))
+
+        singles = resting_state(unaccounted, people)
+        men, women = self.split(singles)
+        empty = jax.tree.map(jnp.zeros_like, self.initial_state())
+        return empty | {_MEN[0]: men, _WOMEN[0]: women, _PAIRS[0]: pairs(singles)}
+
+    def fault_without_infection(self, rest: State) -> Int[Array, ""]:
+        # If the numbers of people settle and the singles do not, then the singles run out.
+        spent = jnp.all(jnp.isfinite(self._resting_people())) & ~is_found(rest)
+        return jnp.where(spent, Status.SINGLES_EXHAUSTED.value, self.fault_at_rest(rest))
+
+    def infection_jacobian(self, rest: State) -> Square:
+        formed = self.partnerships(0.0, *self._singles(rest))
+        nobody, unravel = ravel_pytree([rest[name] for name in _INFECTED])
+
+        def change(infected: Float[Array, "compartment"]) -> Float[Array, "compartment"]:
+            slopes = self._change(
+                formed, rest | dict(zip(_INFECTED, unravel(infected), strict=True))
+            )
+            return ravel_pytree([slopes[name] for name in _INFECTED])[0]
+
+        return jax.jacfwd(change)(nobody)
+
+    def next_generation(self, rest: State) -> Square:
+        """Follows one infected person, single or paired, from the pair in which they were infected."""
+        jacobian, couples = self.infection_jacobian(rest), rest[_PAIRS[0]].shape
+        lengths = [*couples, *[math.prod(couples)] * 3]
+        M, F, Fm, fM, FM = np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])
+
+        def caused(single: np.ndarray, alone_infected: np.ndarray) -> Square:
+            life = np.concatenate([single, alone_infected, FM])
+            time_spent = solve(-jacobian[np.ix_(life, life)], jnp.eye(len(life))[:, -len(FM) :])
+            return not_negative(
+                jacobian[FM, alone_infected][:, None] * time_spent[len(single) : -len(FM)]
+            )
+
+        none = jnp.zeros((len(FM), len(FM)))
+        return jnp.block([[none, caused(F, Fm)], [caused(M, fM), none]])
+
+    def cases_by_group(self, values: Float[Array, "case"]) -> ByGroup:
+        return self._in_pairs(*values.reshape(2, len(self.male_population), -1))

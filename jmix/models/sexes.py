@@ -1,0 +1,180 @@
+"""The part that all two-sex epidemics share: the groups, their targets, and balancing them."""
+
+import abc
+from collections.abc import Mapping
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jmix.arrays import ByGroup, Rate, Scalar, Time, fractions, not_negative, ratio
+from jmix.errors import InputError
+from jmix.mixing import balance
+from jmix.mixing.two_sex import Couples, Men, TwoSexMixing, Women
+from jmix.models.base import Labels, State
+from jmix.models.epidemic import Epidemic
+from jmix.parameters import (
+    BY_COUPLE,
+    BY_FEMALE_GROUP,
+    BY_GROUP,
+    BY_MALE_GROUP,
+    NUMBER,
+    Dims,
+    option,
+    parameter,
+)
+from jmix.status import Status
+
+MaleRate = Float[Array, "*#male_group"]
+FemaleRate = Float[Array, "*#female_group"]
+CoupleRate = Float[Array, "*#male_group #female_group"]
+
+# A group counts as used up when it must form partnerships this much faster than any target.
+_EXHAUSTED = 1e6
+
+SEX_DIMS: Mapping[str, Dims] = {
+    "infected_males": BY_MALE_GROUP,
+    "infected_females": BY_FEMALE_GROUP,
+    "realised_male_activity": BY_MALE_GROUP,
+    "realised_female_activity": BY_FEMALE_GROUP,
+    "male_mixing": BY_COUPLE,
+    "female_mixing": BY_COUPLE[::-1],
+}
+
+
+def check_two_sex(mixing: object) -> None:
+    if not isinstance(mixing, TwoSexMixing):
+        raise InputError(
+            f"mixing: got {type(mixing).__name__}. Give a two-sex mixing, such as jmix.TwoSexGeneral(affinity)."
+        )
+
+
+def pairing_fault(
+    mixing: TwoSexMixing,
+    time: Time,
+    free: tuple[Men, Women],
+    supplies: tuple[Men, Women],
+    fastest: Scalar,
+) -> Int[Array, ""]:
+    """Whether these people can form these partnerships, when none seeks faster than `fastest`."""
+    spent = jnp.any(jnp.concatenate(supplies) > _EXHAUSTED * fastest * jnp.concatenate(free))
+    invalid = jnp.where(mixing.is_valid(*supplies, time), 0, Status.INVALID_MIXING.value)
+    return jnp.where(spent, Status.SINGLES_EXHAUSTED.value, invalid)
+
+
+class TwoSexes(Epidemic):
+    """Men and women, who take partners only from each other. As groups, the men come first."""
+
+    mixing: TwoSexMixing = eqx.field(kw_only=True)
+    male_population: Men = parameter(BY_MALE_GROUP, low=0, people=True, kw_only=True)
+    female_population: Women = parameter(BY_FEMALE_GROUP, low=0, people=True, kw_only=True)
+    male_activity: MaleRate = parameter(BY_MALE_GROUP, NUMBER, low=0, kw_only=True)
+    female_activity: FemaleRate = parameter(BY_FEMALE_GROUP, NUMBER, low=0, kw_only=True)
+    female_choice: Scalar | None = parameter(NUMBER, low=0, high=1, default=None, kw_only=True)
+    balancing: str = option("auto", "affinity", "scaled", kw_only=True)
+    initial_prevalence: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, kw_only=True)
+    male_to_female: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, kw_only=True)
+    female_to_male: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, kw_only=True)
+    male_recovery: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, kw_only=True)
+    female_recovery: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0, kw_only=True)
+    male_removal: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, default=0.0, kw_only=True)
+    female_removal: FemaleRate = parameter(
+        NUMBER, BY_FEMALE_GROUP, low=0, default=0.0, kw_only=True
+    )
+    male_recruitment: MaleRate | None = parameter(
+        NUMBER, BY_MALE_GROUP, low=0, default=None, kw_only=True
+    )
+    female_recruitment: FemaleRate | None = parameter(
+        NUMBER, BY_FEMALE_GROUP, low=0, default=None, kw_only=True
+    )
+
+    dims: ClassVar = SEX_DIMS
+
+    def __check_init__(self) -> None:
+        check_two_sex(self.mixing)
+
+    @abc.abstractmethod
+    def pool(self, state: State) -> ByGroup:
+        """The people who are free to take a new partner."""
+
+    def sizes(self) -> dict[str, int]:
+        populations = {"male_group": self.male_population, "female_group": self.female_population}
+        sizes = {
+            dim: len(people)
+            for dim, people in populations.items()
+            if jnp.ndim(people if people is not None else 0) == 1
+        }
+        return sizes | ({"group": sum(sizes.values())} if len(sizes) == 2 else {})
+
+    def labels(self, given: Labels) -> Labels:
+        sizes = self.sizes()
+        names = [
+            f"{sex} {name}"
+            for sex in ("male", "female")
+            for name in given.get(f"{sex}_group", range(sizes[f"{sex}_group"]))
+        ]
+        return {**given, "group": tuple(names)}
+
+    def joined(self, men: MaleRate, women: FemaleRate) -> ByGroup:
+        """One value for each group, from a value for each sex."""
+        return jnp.concatenate(
+            [
+                jnp.broadcast_to(men, self.male_population.shape),
+                jnp.broadcast_to(women, self.female_population.shape),
+            ]
+        )
+
+    def split(self, values: ByGroup) -> tuple[Men, Women]:
+        return values[: len(self.male_population)], values[len(self.male_population) :]
+
+    def recruitments(self) -> tuple[MaleRate, FemaleRate]:
+        """Lambda for each sex. By default it keeps each group at its size."""
+        men, women = self.male_recruitment, self.female_recruitment
+        return (
+            self.male_removal * self.male_population if men is None else men,
+            self.female_removal * self.female_population if women is None else women,
+        )
+
+    def supplies(self, time: Time, men: Men, women: Women) -> tuple[Men, Women]:
+        """What these free people offer, once the sexes are balanced."""
+        targets = (self.male_activity * men, self.female_activity * women)
+        choice = jnp.asarray(0.5 if self.female_choice is None else self.female_choice)
+        if self.balancing == "scaled" or (self.balancing == "auto" and self.female_choice is None):
+            return balance.by_scaling(*targets, choice)
+        affinity = self.mixing.affinity_at(*map(fractions, targets), time)
+        return balance.by_affinity(*targets, choice, affinity, men, women)
+
+    def partnerships(self, time: Time, men: Men, women: Women) -> Couples:
+        """G: the partnerships that these free people form per unit time."""
+        return self.mixing.partnerships(*self.supplies(time, men, women), time)
+
+    def _free(self, state: State) -> tuple[Men, Women]:
+        return self.split(not_negative(self.pool(state)))
+
+    def fault(self, time: Time, state: State) -> Int[Array, ""]:
+        free = self._free(state)
+        fastest = jnp.maximum(jnp.max(self.male_activity), jnp.max(self.female_activity))
+        return pairing_fault(self.mixing, time, free, self.supplies(time, *free), fastest)
+
+    def explain(self, time: Time, state: State, labels: Labels) -> str:
+        if self.fault(time, state) == Status.SINGLES_EXHAUSTED:
+            return 'Balancing hands partnerships to a group with no one in it. Choose balancing = "scaled".'
+        supplies = self.supplies(time, *self._free(state))
+        return self.mixing.explain(
+            *supplies, time, labels.get("male_group"), labels.get("female_group")
+        )
+
+    def observables(self, time: Time, state: State) -> State:
+        men, women = self._free(state)
+        p, q = self.mixing.formula(*self.supplies(time, men, women), time)
+        formed = self.partnerships(time, men, women)
+        infected = self.split(not_negative(self.infected(state)))
+        return super().observables(time, state) | {
+            "infected_males": infected[0],
+            "infected_females": infected[1],
+            "realised_male_activity": ratio(formed.sum(axis=1), men),
+            "realised_female_activity": ratio(formed.sum(axis=0), women),
+            "male_mixing": not_negative(p),
+            "female_mixing": not_negative(q),
+        }

@@ -1,0 +1,87 @@
+"""SIS and SIR epidemics between men and women, whose partnerships are brief contacts."""
+
+import jax.numpy as jnp
+
+from jmix.arrays import ByGroup, Matrix, Time, ratio
+from jmix.mixing.two_sex import Couples
+from jmix.models.base import State
+from jmix.models.contact import ContactModel, Rates
+from jmix.models.sexes import FemaleRate, MaleRate, TwoSexes
+from jmix.parameters import BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, option, parameter
+
+
+class TwoSexContact(ContactModel, TwoSexes):
+    """The parameters and the force of infection that `TwoSexSIS` and `TwoSexSIR` share."""
+
+    male_infected_removal: MaleRate | None = parameter(
+        NUMBER, BY_MALE_GROUP, low=0, default=None, kw_only=True
+    )
+    female_infected_removal: FemaleRate | None = parameter(
+        NUMBER, BY_FEMALE_GROUP, low=0, default=None, kw_only=True
+    )
+
+    def rates(self) -> Rates:
+        men, women = self.male_infected_removal, self.female_infected_removal
+        return Rates(
+            self.joined(self.male_population, self.female_population),
+            self.initial_prevalence,
+            self.joined(self.male_recovery, self.female_recovery),
+            self.joined(self.male_removal, self.female_removal),
+            self.joined(
+                self.male_removal if men is None else men,
+                self.female_removal if women is None else women,
+            ),
+            self.joined(*self.recruitments()),
+        )
+
+    def _blocks(self, to_men: Couples, to_women: Couples) -> Matrix:
+        men, women = len(self.male_population), len(self.female_population)
+        to_men, to_women = (jnp.broadcast_to(block, (men, women)) for block in (to_men, to_women))
+        return jnp.block([[jnp.zeros((men, men)), to_men], [to_women.T, jnp.zeros((women, women))]])
+
+    def transmission_matrix(self) -> Matrix:
+        return self._blocks(self.female_to_male, self.male_to_female)
+
+    def partners(self, time: Time, state: State) -> Matrix:
+        pool = self.pool(state)
+        formed = self.partnerships(time, *self.split(pool))
+        return ratio(1.0, pool)[:, None] * self._blocks(formed, formed)
+
+    def force_of_infection(self, time: Time, state: State) -> ByGroup:
+        pool = self.pool(state)
+        formed, each = self.partnerships(time, *self.split(pool)), ratio(1.0, pool)
+        men, women = self.split(state["infected"] * each)
+        return each * self.joined(
+            (self.female_to_male * formed) @ women, men @ (self.male_to_female * formed)
+        )
+
+
+class TwoSexSIS(TwoSexContact):
+    """`SIS` between men and women. R0 counts one generation, and so is the geometric mean of two.
+
+    Args:
+        mixing: a two-sex mixing, with men in rows.
+        male_population, female_population: at time 0.
+        male_activity, female_activity: the targets, in new partners per person per unit time.
+        female_choice: from 0, where men meet their targets, to 1, where women do. Default 0.5.
+        balancing: "affinity" is the papers' rule, and "scaled" scales each sex's targets by one
+            factor: see `balance_supplies`. The default is the papers' if `female_choice` is given.
+        initial_prevalence: one number, or one for each group, men first.
+        male_to_female, female_to_male: transmission per partnership: a number, or a matrix with
+            men in rows.
+
+    Recovery, removal, infected removal and recruitment are as in `SIS`, for each sex.
+    """
+
+
+class TwoSexSIR(TwoSexContact):
+    """`SIR` between men and women, with the parameters of `TwoSexSIS` and `recovered_mix`."""
+
+    recovered_mix: bool = option(False, True, kw_only=True)
+
+    @property
+    def immunity(self) -> bool:
+        return True
+
+    def pool(self, state: State) -> ByGroup:
+        return self.people(state) if self.recovered_mix else super().pool(state)

@@ -1,0 +1,65 @@
+"""Solving a problem that moves in whole steps."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jmix.arrays import Flag, Scalar, choose
+from jmix.solve.problem import Iteration, Outputs, Program, Settings, State
+from jmix.status import Status
+
+_RUNNING = Status.NOT_COMPUTED.value
+
+
+class Progress(NamedTuple):
+    time: Scalar
+    state: State
+    status: Int[Array, ""]
+
+
+def iterated(settings: Settings) -> Program:
+    """The program that solves an Iteration. Between steps, a state stays as it was."""
+    return Program(_report, _start, functools.partial(_step, settings), _sample)
+
+
+def _start(problem: Iteration) -> Progress:
+    time, state = jnp.zeros(()), problem.initial_state()
+    fault = problem.fault(time, state)
+    return Progress(time, state, jnp.where(fault != 0, fault, _RUNNING).astype(int))
+
+
+def _step(
+    settings: Settings, problem: Iteration, now: Progress
+) -> tuple[Progress, Flag, Scalar, tuple[Progress, Progress]]:
+    time, state = now.time + 1, problem.advance(now.time, now.state)
+    fault = problem.fault(time, state)
+    status = jnp.where(fault != 0, fault, jnp.where(time >= settings.until, 0, _RUNNING))
+    running = now.status == _RUNNING
+    after = choose(running, Progress(time, state, status.astype(int)), now)
+    return after, after.status != _RUNNING, jnp.where(running, time, -1), (now, after)
+
+
+def _sample(problem: Iteration, trail: tuple[Progress, Progress], time: Scalar) -> Outputs:
+    before, after = trail
+    return problem.sample(time, choose(time >= after.time, after.state, before.state))
+
+
+def _report(problem: Iteration, end: Progress) -> Outputs:
+    return problem.report(end.time, end.state, None) | {"status": end.status}
+
+
+def iterate_one(problem: Iteration, settings: Settings) -> Outputs:
+    """One member, in a loop of fixed length that derivatives can pass through."""
+
+    def step(now: Progress, _: None) -> tuple[Progress, Outputs]:
+        return _step(settings, problem, now)[0], problem.sample(now.time, now.state)
+
+    end, rows = jax.lax.scan(step, _start(problem), length=int(settings.until))
+    last, saved = problem.sample(end.time, end.state), np.array(settings.times, int)
+    return _report(problem, end) | {
+        name: jnp.concatenate([rows[name], last[name][None]])[saved] for name in rows
+    }
