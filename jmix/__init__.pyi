@@ -4,6 +4,11 @@ from .analysis.simulate import simulate as simulate
 from .analysis.threshold import critical_preference as critical_preference
 from .analysis.threshold import two_group_stable as two_group_stable
 from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
+from .fit.dynamics import fit_dynamics as fit_dynamics
+from .fit.fitting import fit_mixing as fit_mixing
+from .fit.folder import load_fit as load_fit
+from .fit.reading import read_survey as read_survey
 from .mixing.axioms import check_axioms as check_axioms
 from .mixing.balance import balance_supplies as balance_supplies
 from .mixing.base import Mixing as Mixing
@@ -46,6 +51,7 @@ from .mixing.two_sex import SameGroups as SameGroups
 from .mixing.two_sex import SemiSeparable as SemiSeparable
 from .mixing.two_sex import TwoSexBlend as TwoSexBlend
 from .mixing.two_sex import TwoSexGeneral as TwoSexGeneral
+from .mixing.two_sex import TwoSexRescaled as TwoSexRescaled
 from .models.compartments import Compartments as Compartments
 from .models.demography import AgePairs as AgePairs
 from .models.demography import Marriage as Marriage
@@ -59,8 +65,10 @@ from .models.pairs import Pairs as Pairs
 from .models.two_sex import TwoSexSIR as TwoSexSIR
 from .models.two_sex import TwoSexSIS as TwoSexSIS
 from .parameters import parameter as parameter
+from .plot.fit import plot_fit as plot_fit
 from .plot.result import plot_result as plot_result
 from .status import Status as Status
 from .sweep.run import run as run
 from .sweep.run import run_ensemble as run_ensemble
 from .sweep.summary import summarise as summarise
+from .tables.labelled import read_table as read_table

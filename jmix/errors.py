@@ -1,11 +1,22 @@
 """Errors that the user can mend."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
     """Bad input. The message names the file or key, the cause and the remedy."""
+
+
+class InputWarning(UserWarning):
+    """Input that can be used, but may not be what was meant."""
+
+
+def warn(message: str) -> str:
+    """Give a warning, and its text for keeping."""
+    warnings.warn(message, InputWarning, stacklevel=3)
+    return message
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

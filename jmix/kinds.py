@@ -1,10 +1,17 @@
-"""The names by which a spec chooses a model, a mixing or a distribution."""
+"""The names by which a spec chooses a model, a mixing or a distribution, and back."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
+import numpy as np
+
 from jmix.mixing import composite, connected, continuous, families, processes, traits, two_sex
+from jmix.mixing.two_sex import SameGroups
 from jmix.models import demography, individuals, mating, one_sex, pairs
 from jmix.models import two_sex as two_sex_models
+from jmix.models.interventions import Intervention
 
 MODELS: dict[str, Any] = {
     "sis": one_sex.SIS,
@@ -46,6 +53,7 @@ TWO_SEX_MIXINGS: dict[str, Any] = {
     "general": two_sex.TwoSexGeneral,
     "proportionate": two_sex.Ross,
     "ross": two_sex.Ross,
+    "rescaled": two_sex.TwoSexRescaled,
     "biased": two_sex.Biased,
     "semi_separable": two_sex.SemiSeparable,
     "blend": two_sex.TwoSexBlend,
@@ -56,3 +64,48 @@ DISTRIBUTIONS: dict[str, Any] = {
     "lognormal": continuous.Lognormal,
     "bounded": continuous.Bounded,
 }
+
+# Stands for an object that only the program that made it can rebuild.
+OPAQUE = "<Python object "
+_KINDS = {
+    kind: name
+    for known in (MODELS, MIXINGS, TWO_SEX_MIXINGS, DISTRIBUTIONS)
+    for name, kind in known.items()
+}
+
+
+def describe(part: Any) -> Any:
+    """A model or one of its parts as the table that would build it, with every value written out."""
+    if isinstance(part, SameGroups):
+        return describe(part.mixing)
+    if isinstance(part, tuple | list):
+        return [describe(item) for item in part]
+    if isinstance(part, dict):
+        return {key: describe(value) for key, value in part.items()}
+    if eqx.is_array(part):
+        return np.asarray(part).tolist()
+    if part is None or isinstance(part, str | bool | int | float):
+        return part
+    opaque = f"{OPAQUE}{getattr(part, '__qualname__', type(part).__qualname__)}>"
+    if not isinstance(part, eqx.Module):
+        return opaque
+    values = {field.name: describe(getattr(part, field.name)) for field in dataclasses.fields(part)}  # type: ignore[arg-type]
+    table = {key: value for key, value in values.items() if value not in (None, [], {})}
+    if isinstance(part, Intervention):
+        return table
+    return {"kind": _KINDS.get(type(part), opaque)} | table
+
+
+def rebuild(table: Mapping[str, Any], *, two_sex: bool) -> Any:
+    """The mixing that `describe` gave this table for."""
+    values = dict(table)
+    name = values.pop("kind")
+    if "parts" in values:
+        values["parts"] = [rebuild(part, two_sex=two_sex) for part in values["parts"]]
+    if not two_sex:
+        return MIXINGS[name](**values)
+    return (
+        TWO_SEX_MIXINGS[name](**values)
+        if name in TWO_SEX_MIXINGS
+        else SameGroups(MIXINGS[name](**values))
+    )

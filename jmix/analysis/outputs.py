@@ -25,7 +25,6 @@ class Needs(enum.Enum):
     ENDEMIC = enum.auto()
     END = enum.auto()
     PEAK = enum.auto()
-    INFECTIONS = enum.auto()
     TIMES = enum.auto()
 
     @property
@@ -55,6 +54,8 @@ class Output(NamedTuple):
     compute: Callable[[Moment], Array]
     # Whether NaN is an answer, as for a critical value that does not exist, and not a failure.
     optional: bool = False
+    # Whether it needs the infections so far, which then join the state.
+    tallied: bool = False
     # The lengths of the dims, where the model does not state them.
     shape: tuple[int, ...] = ()
 
@@ -119,19 +120,24 @@ OF_A_COURSE = {
         "time of the highest prevalence", Needs.PEAK, NUMBER, lambda at: at.peak.time
     ),
     "cumulative_incidence": Output(
-        "new infections since time 0", Needs.INFECTIONS, BY_GROUP, _infections
+        "new infections since time 0", Needs.END, BY_GROUP, _infections, tallied=True
+    ),
+    "infections": Output(
+        "new infections since time 0", Needs.TIMES, ("time", *BY_GROUP), _infections, tallied=True
     ),
     "attack_rate": Output(
         "new infections per person present at time 0",
-        Needs.INFECTIONS,
+        Needs.END,
         BY_GROUP,
         lambda at: ratio(_infections(at), _first_people(at)),
+        tallied=True,
     ),
     "overall_attack_rate": Output(
         "new infections per person present at time 0, in all groups",
-        Needs.INFECTIONS,
+        Needs.END,
         NUMBER,
         lambda at: ratio(jnp.sum(_infections(at)), jnp.sum(_first_people(at))),
+        tallied=True,
     ),
 }
 

@@ -53,8 +53,8 @@ class _Moving(Recording):
 
     def initial_state(self) -> Tallied:
         state = jax.tree.map(jnp.asarray, self.model.at(0.0).initial_state())
-        return state, jnp.zeros_like(self.model.infected(state)) if self.needs(
-            Needs.INFECTIONS
+        return state, jnp.zeros_like(self.model.infected(state)) if any(
+            output.tallied for _, output in self.outputs
         ) else None
 
     def fault(self, time: Scalar, state: Tallied) -> Int[Array, ""]:
@@ -65,7 +65,7 @@ class _Moving(Recording):
 
     def report(self, time: Scalar, state: Tallied, peak: Peak | None) -> Outputs:
         at = Moment(self.model.at(time), time, *state, peak)
-        return self.compute(at, Needs.END, Needs.PEAK, Needs.INFECTIONS)
+        return self.compute(at, Needs.END, Needs.PEAK)
 
 
 class Course(_Moving, Problem):

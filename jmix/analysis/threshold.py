@@ -1,7 +1,6 @@
 """Whether an infection can invade, what would change that, and where it comes to rest."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp

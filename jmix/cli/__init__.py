@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import warnings
 from typing import Any, NoReturn
 
 from jmix.cli.commands import app
@@ -22,6 +23,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *where: f"warning: {message}\n"  # type: ignore[assignment]
     try:
         app(prog_name="jmix")
     except InputError as error:

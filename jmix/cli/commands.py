@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import Annotated
@@ -19,7 +20,7 @@ app = typer.Typer(
 )
 
 Spec = Annotated[Path, Argument(help="A TOML file that describes the study.")]
-Result = Annotated[Path, Argument(help="A result's folder.")]
+Result = Annotated[Path, Argument(help="The folder of a result or of a fit.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there already.")]
 Shard = Annotated[str, Option(metavar="K/N", help="Compute only part K of N. K counts from 0.")]
 ChunkSize = Annotated[int | None, Option(help="Members to make, solve and write at a time.")]
@@ -66,9 +67,104 @@ def run(
 
 
 @app.command()
+def fit(
+    counts: Annotated[
+        list[Path],
+        Argument(help="Contact tables, whose rows are the participants. Several share one phi."),
+    ],
+    out: Annotated[Path, Option(help="The folder to write the fit to.")],
+    groups: Annotated[
+        list[Path] | None,
+        Option(help="Population and participants by group. One for each contact table."),
+    ] = None,
+    values: Annotated[
+        str, Option(help="What the tables hold: counts, means or fractions.")
+    ] = "counts",
+    transpose: Annotated[
+        bool, Option("--transpose", help="The columns are the participants, or the men.")
+    ] = False,
+    two_sex: Annotated[
+        bool, Option("--two-sex", help="Rows are men and columns are women.")
+    ] = False,
+    female_groups: Annotated[
+        list[Path] | None, Option(help="The women's groups, for two sexes.")
+    ] = None,
+    links: Annotated[Path | None, Option(help="A 0/1 table of the groups that can mix.")] = None,
+    family: Annotated[
+        list[str] | None,
+        Option(help="A family in place of a free phi. Repeat it to compare by AIC."),
+    ] = None,
+    limits: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help="Confine a free phi.")
+    ] = None,
+    likelihood: Annotated[
+        str, Option(help="multinomial, or poisson to fit the activities too.")
+    ] = "multinomial",
+    overdispersion: Annotated[
+        bool, Option("--overdispersion", help="Allow counts to vary more than by chance.")
+    ] = False,
+    smoothness: Annotated[float, Option(help="The weight of a penalty on curvature.")] = 0.0,
+    convention: Annotated[
+        str, Option(help="Which phi to report: non_negative or centred.")
+    ] = "non_negative",
+    bootstrap: Annotated[int, Option(help="How many refits to make for intervals.")] = 0,
+    seed: Annotated[int, Option(help="For all that is random.")] = 0,
+    sheet: Annotated[str | None, Option(help="The contact table's sheet in a workbook.")] = None,
+    groups_sheet: Annotated[str | None, Option(help="The groups table's sheet.")] = None,
+    column: Annotated[str | None, Option(help="The column of values in a long table.")] = None,
+    encoding: Annotated[str | None, Option(help="A code page, such as cp1252.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, where it is in doubt.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit phi to observed mixing."""
+    from jmix.fit.folder import check_place
+
+    check_place(out, overwrite=overwrite)
+    for flag, tables in (("--groups", groups), ("--female-groups", female_groups)):
+        if tables and len(tables) != len(counts):
+            raise jmix.InputError(
+                f"{flag}: got {len(tables)} for {len(counts)} contact tables. Repeat it for each, in order."
+            )
+    surveys = [
+        jmix.read_survey(
+            table,
+            own,
+            values=values,
+            two_sex=two_sex or None,
+            female_groups=hers,
+            transpose=transpose,
+            sheet=sheet,
+            groups_sheet=groups_sheet,
+            column=column,
+            encoding=encoding,
+            decimal=decimal,
+        )
+        for table, own, hers in itertools.zip_longest(counts, groups or (), female_groups or ())
+    ]
+    result = jmix.fit_mixing(
+        surveys,
+        family=family or "free",
+        limits=limits,
+        links=links,
+        likelihood=likelihood,
+        overdispersion=overdispersion,
+        smoothness=smoothness,
+        convention=convention,
+        bootstrap=bootstrap,
+        seed=seed,
+    )
+    result.save(out, overwrite=overwrite)
+    print(f"{result}\nThe fit is in {out}")
+
+
+def _is_fit(folder: Path) -> bool:
+    return (folder / "report.json").exists()
+
+
+@app.command()
 def show(result: Result) -> None:
-    """Print the summary of a result, finished or not."""
-    print(jmix.summarise(result))
+    """Print the summary of a fit, or of a result, finished or not."""
+    print(jmix.load_fit(result) if _is_fit(result) else jmix.summarise(result))
 
 
 @app.command()
@@ -82,12 +178,17 @@ def plot(
     ] = "overview",
     output: Annotated[list[str] | None, Option(help="An output to draw. May be repeated.")] = None,
 ) -> None:
-    """Draw a result."""
+    """Draw a result or a fit."""
     from jmix.plot.canvas import check_picture_name, save
 
     if out is None:
         folder = result if result.name not in ("", "..") else result.resolve()
         out = folder.with_name(f"{folder.name.removesuffix('.zarr')}_{kind}.png")
     check_picture_name(out)
-    save(jmix.plot_result(result, kind, outputs=output), out)
+    save(
+        jmix.plot_fit(result)
+        if _is_fit(result)
+        else jmix.plot_result(result, kind, outputs=output),
+        out,
+    )
     print(f"The picture is in {out}")

@@ -17,6 +17,7 @@ from jmix.errors import InputError
 from jmix.mixing.axioms import Labels, check_supply, label
 from jmix.mixing.composite import are_portions, check_parts, explain_portions, parts_field, portions
 from jmix.mixing.representation import AffinityMixing, inverse_unreserved
+from jmix.mixing.scaling import scaled
 from jmix.parameters import (
     BY_COUPLE,
     BY_FEMALE_GROUP,
@@ -189,6 +190,24 @@ class SemiSeparable(Ross):
 
     def preference(self, male_share: Men, female_share: Women, time: Time) -> Couples:
         return jnp.ones_like(male_share)[:, None] * self.realised(male_share, female_share, time)
+
+
+class TwoSexRescaled(TwoSexMixing):
+    """`Rescaled` for two sexes: a `pattern` of preference, kept as the groups change in size."""
+
+    pattern: Couples = parameter(BY_COUPLE, low=0)
+
+    def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
+        men, women = len(male_share), len(female_share)
+        kernel = jnp.block(
+            [[jnp.zeros((men, men)), self.pattern], [self.pattern.T, jnp.zeros((women, women))]]
+        )
+        return scaled(kernel, jnp.concatenate([male_share, female_share]), jnp.ones(men + women))[
+            :men, men:
+        ]
+
+    def preference(self, male_share: Men, female_share: Women, time: Time) -> Couples:
+        return self.affinity_at(male_share, female_share, time)
 
 
 class TwoSexBlend(TwoSexMixing):

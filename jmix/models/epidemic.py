@@ -69,6 +69,7 @@ class Epidemic(Flow):
             "infected": self.infected(counts),
             **counts,
             "prevalence": self.prevalence(counts),
+            "group_prevalence": ratio(self.infected(counts), self.people(counts)),
             "incidence": incidence,
         }
 

@@ -27,6 +27,7 @@ class RangeSpec(_Table):
     uniform: tuple[Number, Number] | None = None
     log_uniform: tuple[Number, Number] | None = None
     values: Any = None
+    draws: Literal["equivalent", "bootstrap"] | None = None
     points: Count | None = None
 
 

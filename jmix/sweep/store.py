@@ -23,10 +23,10 @@ import zarr
 import zarr.storage
 
 from jmix.errors import InputError
+from jmix.kinds import OPAQUE
 from jmix.solve.problem import Results
 from jmix.solve.workers import device_name
 from jmix.status import Status
-from jmix.sweep.describe import OPAQUE
 from jmix.sweep.result import FORMAT_VERSION, is_result, read_attributes
 from jmix.sweep.study import Study
 

@@ -26,6 +26,7 @@ from jmix.sweep import design as designs
 from jmix.sweep.build import Builder
 from jmix.sweep.describe import describe_model
 from jmix.sweep.factors import base_name, find_entries, make_factors
+from jmix.sweep.from_fit import with_fit
 from jmix.sweep.spec import Spec, locate, parse, read_spec
 from jmix.sweep.user_code import blaming_user_code
 from jmix.sweep.values import Reader, numbers
@@ -136,6 +137,7 @@ def load_study(source: SpecSource) -> Study:
 
 def resolve(spec: Spec, reader: Reader) -> Study:
     """Build and check the model, the design and the outputs."""
+    spec = with_fit(spec, reader)
     from_file = spec.design.kind == "file" or spec.design.file is not None
     if from_file and (
         spec.vary or spec.design.file is None or spec.design.kind not in (None, "file")

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jmix.status import Status
 from jmix.sweep.result import ResultSource, blocks, named, open_result
+from jmix.text import Text, align
 
 # Quantiles of a larger result come from a random sample of about this many members.
 MOST_MEMBERS_SORTED = 2**17
@@ -17,13 +18,6 @@ MOST_GROUPS_LISTED = 8
 _QUANTILES = (0.05, 0.5, 0.95)
 
 Rows = Float[np.ndarray, "member column"]
-
-
-class Text(str):
-    """Text that a notebook shows as it would be printed."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 class _Spread:
@@ -119,15 +113,6 @@ def summarise(result: ResultSource) -> str:
     if stiff:
         lines.append(f"  {stiff:,} were solved by the implicit method, as stiff.")
     return Text("\n".join([*lines, _speed(result)]))
-
-
-def align(table: list[list[str]]) -> list[str]:
-    """Rows of text in columns: the first flush left, the others flush right."""
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in table
-    ]
 
 
 def _heading(result: xr.Dataset) -> str:

@@ -15,6 +15,8 @@ from jmix.tables.numbers import Cell, is_number
 
 MOST_BYTES = 64 * 2**20
 MOST_CELLS = 10_000_000
+# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
+FORMULA_MARKS = ("=", "+", "-", "@")
 
 
 class Row(NamedTuple):
@@ -130,6 +132,8 @@ def _clean(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     text = "" if value is None else unicodedata.normalize("NFKC", str(value))
+    if text.startswith("'") and text.lstrip("' ").startswith(FORMULA_MARKS):
+        text = text[1:]
     # Control characters would act on a terminal when a label is printed.
     return " ".join("".join(c for c in text if c.isprintable() or c.isspace()).split())
 

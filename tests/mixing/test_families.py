@@ -44,6 +44,7 @@ MIXINGS = [
     jmix.Rescaled(PHI**3),
     jmix.TwoSexGeneral(PHI[:, :3]),
     jmix.Ross(),
+    jmix.TwoSexRescaled(PHI[:, :3]),
     jmix.Biased([0.1, 0.3, 0.2, 0.25]),
     jmix.SameGroups(jmix.LikeWithLike(1.5, 0.9)),
     jmix.SemiSeparable([1, 3, 0.5]),

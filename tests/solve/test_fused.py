@@ -151,6 +151,8 @@ def control(x, m):
         lax.while_loop(
             lambda c: c[2] < 3 + 2 * x[1], halve, (jnp.abs(x) + 1, jnp.abs(m[0]) + 1, 0)
         ),
+        jax.vmap(lambda row: lax.while_loop(lambda v: v.sum() > 1, lambda v: v / 2, row))(m**2),
+        (m[jnp.argmax(x)], m.at[jnp.argmin(x)].set(x)),
         lax.fori_loop(0, 40, lambda i, v: 0.9 * v + i, x),
         lax.scan(lambda total, row: (total + row @ x, total), 0.0, m[:4], reverse=True),
         jax.jit(lambda v: jax.jit(jnp.square)(v) + 1)(x),

@@ -211,11 +211,12 @@ class Graph:
         """A while loop. It runs while any lane goes on, and the other lanes keep their values."""
         number = self.new_loop()
         variables = [self.variable(node.shape, number) for node in start]
-        going = goes_on(variables)
-        updates = [
-            self.map("select", going, new, old)
-            for new, old in zip(body(variables), variables, strict=True)
-        ]
+        tests = goes_on(variables)
+        # A loop under vmap has a test for each element of its variables' leading axes.
+        going, updates = self.reduce("or", tests, range(len(tests.shape))), []
+        for new, old in zip(body(variables), variables, strict=True):
+            aligned = tests.shape + (1,) * (len(old.shape) - len(tests.shape))
+            updates.append(self.map("select", self.take(tests, positions(aligned)), new, old))
         args = (*start, *invariants([going, *updates], number))
         loops = frozenset().union(*(arg.loops for arg in args))
         return self._results(Node("loop", args, (), (variables, going, updates), loops), start)

@@ -331,13 +331,15 @@ def _dynamic_update(g: Graph, equation: JaxprEqn, x: Node, update: Node, *starts
 
 @_rule("gather")
 def _gather(g: Graph, equation: JaxprEqn, x: Node, indices: Node) -> Node:
-    if indices.op != "constant":
-        raise UnsupportedError("with computed indices")
-    where = _by_jax(equation, positions(x.shape), indices.data.astype(int), fill_value=x.size)
-    if (where < x.size).all():
-        return g.take(x, where)
-    fill = equation.params["fill_value"]
-    return g.rearrange(lambda *_: where, x, g.constant(math.nan if fill is None else fill))
+    def build(at: np.ndarray) -> Node:
+        where = _by_jax(equation, positions(x.shape), at, fill_value=x.size)
+        if (where < x.size).all():
+            return g.take(x, where)
+        fill = equation.params["fill_value"]
+        return g.rearrange(lambda *_: where, x, g.constant(math.nan if fill is None else fill))
+
+    axes = equation.params["dimension_numbers"].start_index_map
+    return _for_indices(g, [indices], [x.shape[axes[0]] if axes else 1], build)
 
 
 _SCATTERS = {"": "set", "add": "add", "sub": "sub", "mul": "mul", "min": "min", "max": "max"}
@@ -367,9 +369,8 @@ def _scatter(g: Graph, equation: JaxprEqn, x: Node, indices: Node, updates: Node
             waiting = np.delete(waiting, first)
         return result
 
-    if indices.op == "constant":
-        return build(indices.data.astype(int))
-    raise UnsupportedError("with computed indices")
+    axes = equation.params["dimension_numbers"].scatter_dims_to_operand_dims
+    return _for_indices(g, [indices], [x.shape[axes[0]] if axes else 1], build)
 
 
 # Calls and control flow

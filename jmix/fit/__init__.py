@@ -1,0 +1,1 @@
+"""From observed tables to an affinity."""

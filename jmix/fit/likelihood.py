@@ -1,0 +1,133 @@
+"""How far a mixing is from the observed tables, and the search for the nearest."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jmix.arrays import Scalar, fractions, ratio, slack
+from jmix.fit.optimise import Free, minimise
+from jmix.fit.spaces import Space
+from jmix.fit.survey import Survey
+from jmix.mixing.two_sex import TwoSexMixing
+from jmix.solve.problem import Outputs
+
+Tables = Float[Array, "survey row column"]
+ByRow = Float[Array, "survey row"]
+
+
+def poisson_deviance(counts: Array, expected: Array) -> Float[Array, "..."]:
+    """2 (n log(n / m) - n + m) for each cell: 0 where the count is missing, and 2 m where it is 0."""
+    seen = counts > 0
+    own = jnp.where(seen, counts, 1)
+    return 2 * jnp.where(
+        seen,
+        own * jnp.log(own / jnp.where(seen, expected, 1)) - own + expected,
+        jnp.where(counts == 0, expected, 0),
+    )
+
+
+class Observed(eqx.Module):
+    """Surveys of the same groups, as arrays."""
+
+    counts: Tables
+    exposure: ByRow
+    row_supply: ByRow
+    column_supply: Float[Array, "survey column"]
+    # Whether the rows' totals are data too, from which the supplies are fitted.
+    poisson: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, surveys: Sequence[Survey], poisson: bool, counts: Any = None) -> "Observed":
+        counts = np.array([survey.counts() for survey in surveys]) if counts is None else counts
+        rows, columns = map(np.array, zip(*map(Survey.supplies, surveys, counts), strict=True))
+        return cls(
+            counts, np.array([survey.exposure() for survey in surveys]), rows, columns, poisson
+        )  # type: ignore[arg-type]
+
+    def matrices(self, mixing: Any) -> Tables:
+        """Each survey's p, whether valid or not."""
+        if isinstance(mixing, TwoSexMixing):
+            return jax.vmap(lambda men, women: mixing.formula(men, women, 0.0)[0])(
+                self.row_supply, self.column_supply
+            )
+        return jax.vmap(lambda supply: mixing.formula(supply, 0.0))(self.row_supply)
+
+    def expected(self, matrices: Tables) -> Tables:
+        """The counts that these matrices predict. Missing cells take no part in a row's total."""
+        if self.poisson:
+            return (self.exposure * self.row_supply)[..., None] * matrices
+        known = self.counts >= 0
+        totals = (
+            jnp.sum(jnp.where(known, x, 0), axis=-1, keepdims=True) for x in (self.counts, matrices)
+        )
+        return ratio(*totals) * matrices
+
+    def deviance(self, matrices: Tables) -> Scalar:
+        """NaN if a matrix is not valid."""
+        rows = jnp.where(self.row_supply > 0, jnp.abs(matrices.sum(axis=-1) - 1), 0)
+        valid = jnp.all(matrices >= -slack(matrices)) & jnp.all(rows <= slack(matrices))
+        return jnp.where(
+            valid, jnp.sum(poisson_deviance(self.counts, self.expected(matrices))), jnp.nan
+        )
+
+    def roughness(self, matrices: Tables) -> Scalar:
+        """Squared second differences of log(p / s), along the diagonals of each matrix."""
+        share = jax.vmap(fractions)(self.column_supply)[:, None, :]
+        level = jnp.log(ratio(matrices, share) + 0.01)
+        return jnp.sum(
+            (level[:, 2:, 2:] - 2 * level[:, 1:-1, 1:-1] + level[:, :-2, :-2]) ** 2
+        ) / len(level)
+
+
+class Search(eqx.Module):
+    """One fit from one start. Calling it does the fit, so an ensemble of them is a batch of fits."""
+
+    space: Space
+    observed: Observed
+    smoothness: Scalar
+    start: Free
+    # The size of a step in each free number that changes the deviance by about 1.
+    scale: Free
+    most_steps: int = eqx.field(static=True)
+
+    def unpack(self, free: Free) -> tuple[Any, Observed]:
+        """The mixing, and the observations with their fitted supplies, which come last."""
+        observed = self.observed
+        if observed.poisson:
+            factors = jnp.exp(free[len(free) - observed.row_supply.size :])
+            supply = observed.row_supply * factors.reshape(observed.row_supply.shape)
+            observed = Observed(observed.counts, observed.exposure, supply, supply, True)
+        return self.space.at(free), observed
+
+    def loss(self, free: Free) -> Scalar:
+        mixing, observed = self.unpack(free)
+        matrices = observed.matrices(mixing)
+        penalty = 0 if self.smoothness is None else self.smoothness * observed.roughness(matrices)
+        return observed.deviance(matrices) + penalty
+
+    def __call__(self) -> Outputs:
+        # The tolerances suit a survey of ten thousand contacts, so every table is weighed as one.
+        weight = 1e4 / jnp.sum(jnp.where(self.observed.counts > 0, self.observed.counts, 0))
+        scale = self.scale / jnp.sqrt(weight)
+        found = minimise(
+            lambda x: weight * self.loss(self.start + scale * x),
+            jnp.zeros_like(self.start),
+            memory=5 if self.most_steps <= 1000 else 30,
+            most_steps=self.most_steps,
+        )
+        free = self.start + scale * found.free
+        mixing, observed = self.unpack(free)
+        return {
+            "free": free,
+            "loss": found.loss / weight,
+            "converged": found.converged,
+            "steps": found.steps,
+            "mixing": observed.matrices(mixing),
+            "row_supply": observed.row_supply,
+            "column_supply": observed.column_supply,
+        }

@@ -1,0 +1,53 @@
+"""The figure of a fit."""
+
+import os
+
+import numpy as np
+
+from jmix.fit.folder import load_fit
+from jmix.fit.result import Fit
+from jmix.fit.survey import divide
+from jmix.plot.canvas import Figure, canvas
+from jmix.plot.panels import heat_map
+
+
+def plot_fit(fit: Fit | str | os.PathLike[str]) -> Figure:
+    """Draw a fit, or the one in a folder: observed and fitted p, the residuals, and phi.
+
+    Each survey has a row. Missing cells are blank.
+    """
+    fit = fit if isinstance(fit, Fit) else load_fit(fit)
+    count, residuals = len(fit.surveys), fit.residuals.values.reshape(fit.arrays["mixing"].shape)
+    with canvas(15, 3.5 * count + 0.3) as figure:
+        figure.suptitle(
+            f"Deviance {fit.deviance:,.1f} on {fit.report.degrees_of_freedom} degrees of freedom"
+            + ": NOT converged" * (not fit.report.converged),
+            x=0.01,
+            ha="left",
+        )
+        rows = zip(
+            figure.subplots(count, 4, squeeze=False),
+            fit.surveys,
+            fit.arrays["mixing"],
+            residuals,
+            strict=True,
+        )
+        for number, (axes, survey, fitted, own) in enumerate(rows):
+            # A row with gaps is scaled to the fitted share of the cells that were seen.
+            seen = np.sum(fitted * ~np.isnan(survey.table), axis=1, keepdims=True)
+            observed = seen * divide(survey.table, np.nansum(survey.table, axis=1, keepdims=True))
+            limits = (0, max(np.nanmax(observed), fitted.max()))
+            reach = max(float(np.nanmax(np.abs(own))), 1e-6 if not survey.is_counted else 2)
+            heat_map(
+                axes[0],
+                survey.labelled(observed),
+                "observed p" + f"\n{os.path.basename(survey.name)}" * (count > 1),
+                limits,
+            )
+            heat_map(axes[1], survey.labelled(fitted), "fitted p", limits)
+            heat_map(axes[2], survey.labelled(own), "Pearson residuals", (-reach, reach))
+            if number:
+                axes[3].set_visible(False)
+            else:
+                heat_map(axes[3], fit.affinity, "affinity phi")
+    return figure
