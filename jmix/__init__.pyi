@@ -21,6 +21,10 @@ from .mixing.continuous import Bounded as Bounded
 from .mixing.continuous import Exponential as Exponential
 from .mixing.continuous import Lognormal as Lognormal
 from .mixing.continuous import mixing_density as mixing_density
+from .mixing.derivatives import mixing_derivatives as mixing_derivatives
+from .mixing.derivatives import mixing_jacobian as mixing_jacobian
+from .mixing.derivatives import mixing_jvp as mixing_jvp
+from .mixing.derivatives import mixing_vjp as mixing_vjp
 from .mixing.families import Dominance as Dominance
 from .mixing.families import General as General
 from .mixing.families import MostDisassortative as MostDisassortative
@@ -70,5 +74,7 @@ from .plot.result import plot_result as plot_result
 from .status import Status as Status
 from .sweep.run import run as run
 from .sweep.run import run_ensemble as run_ensemble
+from .sweep.run import run_sensitivity as run_sensitivity
+from .sweep.sensitivity import sensitivity_indices as sensitivity_indices
 from .sweep.summary import summarise as summarise
 from .tables.labelled import read_table as read_table

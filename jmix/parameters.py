@@ -7,14 +7,14 @@ error messages all read that declaration, so a new model or family needs no code
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jmix.arrays import is_concrete
 from jmix.errors import InputError, suggest
@@ -28,6 +28,9 @@ BY_PAIR: Dims = ("group", "partner_group")
 BY_MALE_GROUP: Dims = ("male_group",)
 BY_FEMALE_GROUP: Dims = ("female_group",)
 BY_COUPLE: Dims = ("male_group", "female_group")
+
+# These say where a family applies, and are neither fitted nor differentiated unless named.
+STRUCTURAL = ("position", "links", "ratios")
 
 
 def axis_of(dim: str) -> str:
@@ -187,6 +190,8 @@ def replace(tree: Any, values: Mapping[Path, Any]) -> Any:
     def places(root: Any) -> list[Any]:
         return [lookup(root, path) for path in values]
 
+    if not values:
+        return tree
     return eqx.tree_at(places, tree, list(values.values()), is_leaf=lambda leaf: leaf is None)
 
 
@@ -197,6 +202,74 @@ def lookup(tree: Any, path: Path) -> Any:
 
 def _descend(node: Any, step: str | int) -> Any:
     return node[step] if isinstance(node, tuple | dict) else getattr(node, step)
+
+
+def free_slots(shape: tuple[int, ...], symmetric: bool) -> Int[np.ndarray, "..."]:
+    """Which free number each entry of a parameter is. Mirror entries of a symmetric matrix are one."""
+    number = np.arange(math.prod(shape)).reshape(shape)
+    if not (symmetric and len(shape) == 2):
+        return number
+    return np.unique(np.minimum(number, number.T), return_inverse=True)[1].reshape(shape)
+
+
+class Shifted(NamedTuple):
+    name: str
+    path: Path
+    shape: tuple[int, ...]
+    symmetric: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Shifts:
+    """The directions in which some parameters can move: one for each of their free numbers."""
+
+    parameters: tuple[Shifted, ...] = ()
+
+    @classmethod
+    def of(cls, tree: Any, names: Iterable[str] | None = None) -> "Shifts":
+        """By default every parameter that has a value, and that is not a matter of structure."""
+        if names is None:
+            names = [
+                found.name
+                for found in declared(tree)
+                if found.value is not None and found.path[-1] not in STRUCTURAL
+            ]
+        chosen = [find(tree, name) for name in dict.fromkeys(names)]
+        for found in chosen:
+            if found.value is None:
+                raise InputError(
+                    f"{found.name}: it has no value of its own to move from. Give it one."
+                )
+        return cls(
+            tuple(
+                Shifted(found.name, found.path, np.shape(found.value), found.rule.symmetric)
+                for found in chosen
+            )
+        )
+
+    def slots(self) -> Iterator[tuple[Shifted, Int[np.ndarray, "..."]]]:
+        """Each parameter, with the direction of each of its entries."""
+        used = 0
+        for each in self.parameters:
+            own = free_slots(each.shape, each.symmetric)
+            yield each, used + own
+            used += int(own.max()) + 1
+
+    @property
+    def count(self) -> int:
+        return max((int(slots.max()) + 1 for _, slots in self.slots()), default=0)
+
+    def split(self, values: Any) -> dict[str, Any]:
+        """From a last axis of directions to each parameter's own axes."""
+        return {each.name: values[..., slots] for each, slots in self.slots()}
+
+    def applied(self, tree: Any, shift: Float[jax.Array, "direction"]) -> Any:
+        """The model, moved by so much in each direction."""
+        moves = self.split(shift)
+        return replace(
+            tree,
+            {each.path: lookup(tree, each.path) + moves[each.name] for each in self.parameters},
+        )
 
 
 def check_parameters(tree: Any, sizes: Mapping[str, int]) -> dict[str, int]:

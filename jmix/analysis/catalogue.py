@@ -27,7 +27,7 @@ def catalogue(model: Model) -> dict[str, Output]:
     one_sex, two = "mixing" in observables, sizes.get("group") == 2
     families = [
         (epidemic, threshold.OF_A_THRESHOLD | outputs.OF_A_COURSE),
-        (one_sex, outputs.OF_ONE_SEX),
+        (one_sex, outputs.OF_ONE_SEX | outputs.OF_AN_AFFINITY),
         (one_sex and two, outputs.OF_TWO_GROUPS),
         ("realised_activity" in observables, outputs.OF_ACTIVITY),
         (

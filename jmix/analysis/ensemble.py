@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Output
 from jmix.analysis.recording import Course, Snapshot, Steps, recordings, settle
 from jmix.models.base import Model
-from jmix.parameters import find, replace
+from jmix.parameters import declared, find, replace
 from jmix.solve import engines
 from jmix.solve.problem import Ensemble, Results, Settings
 from jmix.solve.workers import cores
@@ -30,6 +31,7 @@ class Recorder:
     settings: Settings | None
     backend: engines.Backend = "auto"
     precision: str = "float64"
+    gradients: Gradients = dataclasses.field(default_factory=Gradients)
 
     def __call__(self, inputs: Inputs, threads: int | None = None) -> Results:
         """The outputs and `status`; with a trajectory, also whether each member was `stiff`."""
@@ -37,8 +39,12 @@ class Recorder:
             still, *moving = (
                 engine(ensemble, threads or cores()) for engine, ensemble in self._work(inputs)
             )
-        results = settle(still, moving[0] if moving else {}, self.outputs, np)
-        return results | {"stiff": course["stiff"].astype(np.int8) for course in moving}
+        course = moving[0] if moving else {}
+        results = settle(still, course, self.outputs, np)
+        if self.gradients.outputs:
+            values = {found.name: found.value for found in declared(self._with(inputs))}
+            results |= self.gradients.results(still | course, results, values)
+        return results | ({"stiff": course["stiff"].astype(np.int8)} if course else {})
 
     def engine(self, inputs: Inputs) -> engines.Engine:
         """The engine that does most of the work, compiled for inputs of these shapes."""
@@ -57,14 +63,14 @@ class Recorder:
 
     @functools.cached_property
     def _recordings(self) -> tuple[Snapshot, Course | Steps | None]:
-        return recordings(self.model, self.outputs)
+        return recordings(self.model, self.outputs, self.gradients)
 
     def _precision(self) -> Any:
         return jax.enable_x64(self.precision == "float64")
 
     def _with(self, values: Mapping[str, Any]) -> Model:
         paths = {find(self.model, name).path: value for name, value in values.items()}
-        return replace(self.model, paths) if paths else self.model
+        return replace(self.model, paths)
 
     def _ensemble(self, recording: Any, inputs: Inputs) -> Ensemble:
         one, many = (

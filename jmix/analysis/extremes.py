@@ -26,6 +26,7 @@ from jmix.models.epidemic import Epidemic
 from jmix.models.groups import OneSex
 from jmix.models.one_sex import OneSexContact
 from jmix.models.sexes import TwoSexes
+from jmix.parameters import free_slots
 
 Table = Float[np.ndarray, "group partner_group"]
 Vector = Float[np.ndarray, "free"]
@@ -243,14 +244,13 @@ class _Space:
             raise InputError(f"limits: got {limits}. Give (low, high), both finite.")
         self.model, self.limits, self.links = model, limits, _links(model)
         self.bounds = limits or (-_SPAN, 0.0)
-        if isinstance(model, TwoSexes):
-            shape = (len(model.male_population), len(model.female_population))
-            self.slots = np.arange(shape[0] * shape[1]).reshape(shape)
-        else:
-            number = np.arange(self.links.size).reshape(self.links.shape)
-            self.slots = np.unique(np.minimum(number, number.T), return_inverse=True)[1].reshape(
-                number.shape
-            )
+        two_sex = isinstance(model, TwoSexes)
+        shape = (
+            (len(model.male_population), len(model.female_population))
+            if two_sex
+            else self.links.shape
+        )
+        self.slots = free_slots(shape, symmetric=not two_sex)
 
     def mixing(self, free: Any) -> Any:
         values = jnp.asarray(free)[self.slots]

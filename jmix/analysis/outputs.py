@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jmix.arrays import ByGroup, Matrix, Scalar, fractions, not_negative, ratio
 from jmix.mixing import measures
+from jmix.mixing.derivatives import own_effects
 from jmix.mixing.functions import affinity_from_mixing
 from jmix.mixing.representation import AffinityMixing
 from jmix.models.base import State
@@ -56,6 +57,8 @@ class Output(NamedTuple):
     optional: bool = False
     # Whether it needs the infections so far, which then join the state.
     tallied: bool = False
+    # Whether it has derivatives at this point, where it may not.
+    smooth: Callable[[Moment], Array] | None = None
     # The lengths of the dims, where the model does not state them.
     shape: tuple[int, ...] = ()
 
@@ -151,6 +154,13 @@ OF_ONE_SEX = {
     ),
     "initial_mixing": _at_start("p", BY_PAIR, Observe("mixing")),
     "initial_affinity": _at_start("phi", BY_PAIR, _affinity),
+}
+OF_AN_AFFINITY = {
+    "affinity_effect": _at_start(
+        "dp[i, j] / dphi[i, j]",
+        BY_PAIR,
+        lambda at: own_effects(_affinity(at), at.observe("supply")),
+    ),
 }
 OF_TWO_GROUPS = {
     "preference": _at_start(

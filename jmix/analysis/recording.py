@@ -1,5 +1,6 @@
 """A model and the outputs wanted of it, in the forms that the solvers take."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,11 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Moment, Needs, Output
-from jmix.analysis.threshold import endemic_state
+from jmix.analysis.threshold import endemic_state, off_threshold
 from jmix.arrays import ByGroup, Scalar
 from jmix.models.base import Model, State, Stepwise
+from jmix.parameters import replace
 from jmix.solve.problem import Iteration, Outputs, Peak, Problem
+from jmix.solve.tangents import with_slopes
 from jmix.status import Status
 
 Tallied = tuple[State, ByGroup | None]
@@ -21,6 +25,18 @@ Tallied = tuple[State, ByGroup | None]
 class Recording(eqx.Module):
     model: Any
     outputs: tuple[tuple[str, Output], ...] = eqx.field(static=True)
+    gradients: Gradients = eqx.field(static=True)
+
+    @property
+    def differentiated(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.outputs if name in self.gradients.outputs)
+
+    @property
+    def directions(self) -> int:
+        return self.gradients.shifts.count if self.differentiated else 0
+
+    def moved(self, shift: Float[Array, "direction"]) -> Any:
+        return replace(self, {("model",): self.gradients.shifts.applied(self.model, shift)})
 
     def needs(self, what: Needs) -> bool:
         return any(output.needs is what for _, output in self.outputs)
@@ -33,19 +49,49 @@ class Snapshot(Recording):
     """The outputs that need no trajectory, for the parameters of time 0. Calling it computes them."""
 
     def __call__(self) -> Outputs:
+        if not self.differentiated:
+            return self._look()
+
+        def look(shift: Array) -> tuple[Outputs, Outputs]:
+            outputs = self.moved(shift)._look()
+            return {name: outputs[name] for name in self.differentiated}, outputs
+
+        # Eigenvalues and resting states carry their own exact derivatives, so no loop is reversed.
+        slopes, outputs = jax.jacrev(look, has_aux=True)(jnp.zeros(self.directions))
+        return with_slopes(self, outputs, slopes)  # type: ignore[arg-type]
+
+    def _look(self) -> Outputs:
         time, model = jnp.zeros(()), self.model.at(0.0)
-        start = Moment(model, time, model.initial_state())
-        status = at_start = model.fault(time, start.state)
-        outputs = self.compute(start, Needs.START)
+        moments = {Needs.START: Moment(model, time, model.initial_state())}
+        faults = [model.fault(time, moments[Needs.START].state)]
         if self.needs(Needs.DISEASE_FREE) or self.needs(Needs.ENDEMIC):
             rest = model.disease_free_state()
-            status = jnp.where(status != 0, status, model.fault_without_infection(rest))
-            outputs |= self.compute(Moment(model, time, rest), Needs.DISEASE_FREE)
+            moments[Needs.DISEASE_FREE] = Moment(model, time, rest)
+            faults.append(model.fault_without_infection(rest))
         if self.needs(Needs.ENDEMIC):
             rest = endemic_state(model, rest)
-            status = jnp.where(status != 0, status, model.fault_at_rest(rest))
-            outputs |= self.compute(Moment(model, time, rest), Needs.ENDEMIC)
-        return outputs | {"status": status, "status_at_start": at_start}
+            moments[Needs.ENDEMIC] = Moment(model, time, rest)
+            faults.append(model.fault_at_rest(rest))
+        outputs = {name: output.compute(moments[output.needs]) for name, output in self.outputs}
+        status = functools.reduce(lambda first, later: jnp.where(first != 0, first, later), faults)
+        return (
+            outputs | self._smoothness(moments) | {"status": status, "status_at_start": faults[0]}
+        )
+
+    def _smoothness(self, moments: Mapping[Needs, Moment]) -> Outputs:
+        if not self.gradients.outputs:
+            return {}
+        flags = {
+            "smooth_mixing": jnp.all(
+                jnp.stack([at.model.mixes_smoothly(at.state) for at in moments.values()])
+            )
+        }
+        for name, output in self.outputs:
+            if name in self.differentiated and output.needs is Needs.ENDEMIC:
+                flags[f"smooth_{name}"] = off_threshold(moments[Needs.DISEASE_FREE])
+            elif name in self.differentiated and output.smooth:
+                flags[f"smooth_{name}"] = output.smooth(moments[output.needs])
+        return flags
 
 
 class _Moving(Recording):
@@ -88,7 +134,7 @@ class Steps(_Moving, Iteration):
 
 
 def recordings(
-    model: Model, outputs: Mapping[str, Output]
+    model: Model, outputs: Mapping[str, Output], gradients: Gradients
 ) -> tuple[Snapshot, Course | Steps | None]:
     """Split the outputs into those that need no trajectory and those, if any, that do."""
     still, moving = (
@@ -96,7 +142,7 @@ def recordings(
         for moves in (False, True)
     )
     kind = Steps if isinstance(model, Stepwise) else Course
-    return Snapshot(model, still), kind(model, moving) if moving else None
+    return Snapshot(model, still, gradients), kind(model, moving, gradients) if moving else None
 
 
 def settle(

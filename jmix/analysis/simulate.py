@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jmix.analysis.catalogue import choose_outputs
+from jmix.analysis.gradients import Gradients
 from jmix.analysis.recording import Course, Snapshot, Steps, recordings, settle
 from jmix.arrays import is_concrete
 from jmix.errors import InputError
@@ -124,7 +125,7 @@ def simulate(
     dtype = jnp.result_type(float)
     settings = make_settings(model, until, times, dtype, rtol, atol, max_steps, stiff)
     chosen = choose_outputs(model, outputs, has_end=until is not None, has_times=times is not None)
-    results, at_start = _simulate(*recordings(model, chosen), settings, derivatives)
+    results, at_start = _simulate(*recordings(model, chosen, Gradients()), settings, derivatives)
     if is_concrete(model, at_start) and at_start:
         raise InputError(f"mixing: {model.at(0.0).explain(0.0, model.initial_state(), {})}")
     return {name: results[name] for name in (*chosen, "status")}

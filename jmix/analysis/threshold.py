@@ -78,6 +78,11 @@ def _growth_rate(at: Moment) -> Scalar:
     return leading_eigenvalue(at.model.infection_jacobian(at.state))
 
 
+def off_threshold(at: Moment) -> Array:
+    """Whether R0 is clear of 1, where stability jumps and the endemic state has a kink."""
+    return jnp.abs(_r0(at) - 1) > 1e-6
+
+
 def _critical_preference(at: Moment) -> Scalar:
     supply, rates = at.observe("supply"), at.model.rates()
     alone = at.model.transmission * at.model.partners(at.time, at.state).sum(axis=1)
@@ -135,18 +140,29 @@ def _endemic_stable(at: Moment) -> Scalar:
 
 
 OF_A_THRESHOLD = {
-    "r0": Output("basic reproduction number", Needs.DISEASE_FREE, NUMBER, _r0),
+    "r0": Output(
+        "basic reproduction number",
+        Needs.DISEASE_FREE,
+        NUMBER,
+        _r0,
+        smooth=lambda at: leading_projector(at.model.next_generation(at.state))[1],
+    ),
     "r0_contribution": Output(
         "each group's share of R0: its elasticity", Needs.DISEASE_FREE, BY_GROUP, _contributions
     ),
     "growth_rate": Output(
-        "rate at which a small outbreak grows", Needs.DISEASE_FREE, NUMBER, _growth_rate
+        "rate at which a small outbreak grows",
+        Needs.DISEASE_FREE,
+        NUMBER,
+        _growth_rate,
+        smooth=lambda at: leading_projector(at.model.infection_jacobian(at.state))[1],
     ),
     "disease_free_stable": Output(
         "1 if a small outbreak dies out",
         Needs.DISEASE_FREE,
         NUMBER,
         lambda at: 1.0 * (_growth_rate(at) < 0),
+        smooth=off_threshold,
     ),
     "endemic_growth_rate": Output(
         "largest real part of the endemic state's eigenvalues",

@@ -1,5 +1,6 @@
 """The command line: parse, call the library, print. JAX loads only once a command needs it."""
 
+import os
 import signal
 import sys
 import warnings
@@ -7,6 +8,7 @@ from typing import Any, NoReturn
 
 from jmix.cli.commands import app
 from jmix.errors import InputError
+from jmix.solve.cache import cache_folder
 
 
 def _stop(number: int, frame: Any) -> NoReturn:
@@ -24,6 +26,10 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *where: f"warning: {message}\n"  # type: ignore[assignment]
+    if folder := cache_folder():
+        # The command line owns its process, so it may set JAX's cache, unless the user has.
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "xla"))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
     try:
         app(prog_name="jmix")
     except InputError as error:

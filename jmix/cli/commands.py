@@ -3,12 +3,13 @@
 import itertools
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import jmix
+from jmix.cli.examples import copy, listing
 
 app = typer.Typer(
     help="How much does an epidemic depend on who mixes with whom?",
@@ -23,6 +24,8 @@ Spec = Annotated[Path, Argument(help="A TOML file that describes the study.")]
 Result = Annotated[Path, Argument(help="The folder of a result or of a fit.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there already.")]
 Shard = Annotated[str, Option(metavar="K/N", help="Compute only part K of N. K counts from 0.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")]
+Workers = Annotated[int | None, Option(help="Start so many Dask workers on this machine.")]
 ChunkSize = Annotated[int | None, Option(help="Members to make, solve and write at a time.")]
 
 
@@ -51,19 +54,63 @@ def _shard(text: str) -> tuple[int, int]:
     return int(found[1]), int(found[2])
 
 
+def _options_of_a_run(
+    overwrite: bool, shard: str, scheduler: str | None, workers: int | None, chunk_size: int | None
+) -> dict[str, Any]:
+    if scheduler and workers is not None:
+        raise jmix.InputError(
+            "--workers: it starts a cluster of its own. Give it or --scheduler, not both."
+        )
+    return {
+        "overwrite": overwrite,
+        "shard": _shard(shard),
+        "cluster": scheduler or workers,
+        "chunk_size": chunk_size,
+        "progress": True,
+    }
+
+
 @app.command()
 def run(
     spec: Spec,
     out: Annotated[Path, Option(help="The result's folder, such as result.zarr.")],
     overwrite: Overwrite = False,
     shard: Shard = "0/1",
+    scheduler: Scheduler = None,
+    workers: Workers = None,
     chunk_size: ChunkSize = None,
 ) -> None:
     """Run a sweep, or finish one that was stopped."""
     result = jmix.run(
-        spec, out, overwrite=overwrite, shard=_shard(shard), chunk_size=chunk_size, progress=True
+        spec, out, **_options_of_a_run(overwrite, shard, scheduler, workers, chunk_size)
     )
     print(f"{jmix.summarise(result)}\nThe result is in {out}")
+
+
+@app.command()
+def sensitivity(
+    spec: Spec,
+    out: Annotated[
+        Path | None, Option(help="A folder in which to keep the design and its results.")
+    ] = None,
+    method: Annotated[
+        str | None, Option(help="sobol (the default), morris, prcc or derivative.")
+    ] = None,
+    by_entry: Annotated[
+        bool | None, Option("--by-entry/--whole", help="Whether each entry of phi is a factor.")
+    ] = None,
+    overwrite: Overwrite = False,
+    shard: Shard = "0/1",
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    chunk_size: ChunkSize = None,
+) -> None:
+    """Rank the varied numbers by their effect on each output."""
+    options = _options_of_a_run(overwrite, shard, scheduler, workers, chunk_size)
+    print(
+        jmix.summarise(jmix.run_sensitivity(spec, out, method=method, by_entry=by_entry, **options))
+    )
+    print(f"\nThe result is in {out}" if out else "\nTo keep the result and draw it, add --out.")
 
 
 @app.command()
@@ -174,7 +221,7 @@ def plot(
         Path | None, Option(help="A .png, .svg or .pdf file. Default: beside the result.")
     ] = None,
     kind: Annotated[
-        str, Option(help="overview, trajectories, inputs, assortativity or matrices.")
+        str, Option(help="overview, trajectories, inputs, assortativity, matrices or sensitivity.")
     ] = "overview",
     output: Annotated[list[str] | None, Option(help="An output to draw. May be repeated.")] = None,
 ) -> None:
@@ -192,3 +239,24 @@ def plot(
         out,
     )
     print(f"The picture is in {out}")
+
+
+@app.command()
+def examples(
+    name: Annotated[str | None, Argument(help="The example to copy.")] = None,
+    out: Annotated[Path, Option(help="The folder to copy it to.")] = Path(),
+) -> None:
+    """List the example studies, or get one to edit."""
+    print(f"The example is in {copy(name, out)}" if name else listing())
+
+
+@app.command()
+def doctor() -> None:
+    """Show versions and devices, and check accuracy and speed on each."""
+    from jmix.sweep.doctor import examine
+
+    healthy = True
+    for good, line in examine():
+        print(line, flush=True)
+        healthy &= good
+    raise typer.Exit(0 if healthy else 1)

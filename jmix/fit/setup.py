@@ -21,11 +21,9 @@ from jmix.mixing.families import Preferred, Proportionate, TwoLevel
 from jmix.mixing.representation import AffinityMixing
 from jmix.mixing.traits import LikeWithLike
 from jmix.mixing.two_sex import Ross, SameGroups, TwoSexMixing, TwoSexRescaled
-from jmix.parameters import check_parameters, declared, replace
+from jmix.parameters import Shifts, check_parameters, declared, replace
 from jmix.tables import labels
 
-# These say where a family applies, and are not fitted.
-_FIXED = ("position", "links", "ratios", "period", "peak")
 _RANDOM_STARTS = 4
 
 
@@ -132,11 +130,7 @@ def plan(
         )
         space = Space.of(
             mixing,
-            [
-                found.name
-                for found in declared(mixing)
-                if found.value is not None and found.path[-1] not in _FIXED
-            ],
+            [each.name for each in Shifts.of(mixing).parameters],
         )
         starts = [
             space.start(),

@@ -24,6 +24,7 @@ from jmix.parameters import (
     NUMBER,
     Path,
     find,
+    free_slots,
     lookup,
     parameter,
     replace,
@@ -48,10 +49,7 @@ class Variable(eqx.Module):
     @property
     def slots(self) -> np.ndarray:
         """Which free number each entry takes."""
-        number = np.arange(math.prod(self.shape)).reshape(self.shape)
-        return np.unique(
-            np.minimum(number, number.T) if self.symmetric else number, return_inverse=True
-        )[1].reshape(self.shape)
+        return free_slots(self.shape, self.symmetric)
 
     def value(self, free: Free) -> Float[Array, "..."]:
         if self.positive:
@@ -102,7 +100,7 @@ class Space(eqx.Module):
                     found.name,
                     found.path,
                     shape,
-                    rule.symmetric and len(shape) == 2,
+                    rule.symmetric,
                     low,
                     high,
                     rule.positive,
@@ -121,7 +119,7 @@ class Space(eqx.Module):
         for each in self.variables:
             count = int(each.slots.max()) + 1
             values[each.path], used = each.value(free[used : used + count]), used + count
-        made = replace(self.template, values) if values else self.template
+        made = replace(self.template, values)
         return made.mixing() if isinstance(made, Projective | TwoSexProjective) else made
 
 

@@ -66,6 +66,10 @@ class Mixing(eqx.Module):
         """Whether p obeys the axioms at these supplies."""
         return obeys_axioms(self.formula(supply, time), supply * self.realised(supply, time))
 
+    def is_smooth(self, supply: ByGroup, time: Time = 0.0) -> Flag:
+        """Whether p has derivatives with respect to the family's parameters here."""
+        return jnp.array(True)
+
     def explain(self, supply: ByGroup, time: Time = 0.0, groups: Labels = None) -> str:
         """Why there is no valid p at these supplies, and the way out."""
         realised = supply * self.realised(supply, time)

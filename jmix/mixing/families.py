@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from jmix.arrays import ByGroup, Flag, Matrix, Rate, Scalar, Time, ratio
+from jmix.arrays import ByGroup, Flag, Matrix, Rate, Scalar, Time, fractions, ratio
 from jmix.errors import InputError
 from jmix.mixing.representation import AffinityMixing
 from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, parameter
@@ -43,6 +44,24 @@ class Preferred(AffinityMixing):
 
     def reserved(self, supply: ByGroup, part: ByGroup, time: Time) -> tuple[ByGroup, ByGroup]:
         return jnp.broadcast_to(self.fraction, supply.shape), self.fraction * ratio(part, supply)
+
+    def formula(self, supply: ByGroup, time: Time) -> Matrix:
+        if self.fraction.ndim:
+            return super().formula(supply, time)
+        own = jnp.eye(len(supply), dtype=supply.dtype)
+        return jnp.where(supply[:, None] > 0, self._common(own, fractions(supply)), 0)
+
+    def chance_of(self, supply: ByGroup, part: ByGroup, time: Time = 0.0) -> ByGroup:
+        if self.fraction.ndim:
+            return super().chance_of(supply, part, time)
+        return self._common(ratio(part, supply), ratio(jnp.sum(part), jnp.sum(supply)))
+
+    def _common(self, own: Array, at_random: Array) -> Array:
+        # With one f, V cancels. So this has a derivative at f = 1, where the general form has none.
+        return self.fraction * own + (1 - self.fraction) * at_random
+
+    def is_smooth(self, supply: ByGroup, time: Time = 0.0) -> Flag:
+        return super().is_smooth(supply, time) | (self.fraction.ndim == 0)
 
     def surely_valid(self, share: ByGroup, time: Time) -> Flag:
         return jnp.all((self.fraction >= 0) & (self.fraction <= 1))

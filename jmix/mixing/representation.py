@@ -78,6 +78,9 @@ class AffinityMixing(Mixing):
         affinity = self.affinity_at(share, time)
         return jnp.all((affinity >= 0) & (affinity <= 1) & (affinity == affinity.T))
 
+    def is_smooth(self, supply: ByGroup, time: Time = 0.0) -> Flag:
+        return inverse_unreserved(1 - self.reserved(supply, supply, time)[0], supply) != 0
+
     def explain(self, supply: ByGroup, time: Time = 0.0, groups: Labels = None) -> str:
         if not is_symmetric(self.affinity_at(fractions(supply), time)):
             return "The affinity is not symmetric. Give phi[i, j] and phi[j, i] the same value."

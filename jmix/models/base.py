@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jmix.arrays import Time
+from jmix.arrays import Flag, Time
 from jmix.models.interventions import Intervention, check_interventions, declare, intervened
 from jmix.parameters import Dims, check_options
 
@@ -29,6 +29,8 @@ class Model(eqx.Module):
     usual_outputs: ClassVar[tuple[str, ...]] = ()
     # The axes of observables, where their lengths do not tell.
     dims: ClassVar[Mapping[str, Dims]] = {}
+
+    differentiable: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_options(self)
@@ -57,6 +59,10 @@ class Model(eqx.Module):
     def fault(self, time: Time, state: State) -> Int[Array, ""]:
         """0, or the Status of a state from which the model cannot go on."""
         return jnp.zeros((), int)
+
+    def mixes_smoothly(self, state: State) -> Flag:
+        """Whether the mixing has derivatives with respect to its own parameters in this state."""
+        return jnp.array(True)
 
     def explain(self, time: Time, state: State, labels: Labels) -> str:
         """The cause of a fault, and the way out."""

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jmix.arrays import ByGroup, Rate, Time, not_negative
+from jmix.arrays import ByGroup, Flag, Rate, Time, not_negative
 from jmix.errors import InputError
 from jmix.mixing.base import Mixing
 from jmix.mixing.continuous import Distribution, Function, Groups, make_groups
@@ -92,6 +92,9 @@ class OneSex(Epidemic):
     def fault(self, time: Time, state: State) -> Int[Array, ""]:
         valid = self.placed_mixing().is_valid(not_negative(self.supply(state)), time)
         return jnp.where(valid, 0, Status.INVALID_MIXING.value)
+
+    def mixes_smoothly(self, state: State) -> Flag:
+        return self.placed_mixing().is_smooth(self.supply(state), 0.0)
 
     def explain(self, time: Time, state: State, labels: Labels) -> str:
         return self.placed_mixing().explain(self.supply(state), time, labels.get("group"))

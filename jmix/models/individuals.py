@@ -66,6 +66,8 @@ class _Individuals(Stepwise):
 
     usual_outputs: ClassVar = ("final_correlation", "final_paired_share", "correlation")
 
+    differentiable: ClassVar = False
+
     def __check_init__(self) -> None:
         if sum(self._counts()) * len(self._counts()) > MOST_CELLS:
             raise InputError(

@@ -8,9 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jmix.arrays import ByGroup, Rate, Scalar, Time, fractions, not_negative, ratio
+from jmix.arrays import ByGroup, Flag, Rate, Scalar, Time, fractions, not_negative, ratio
 from jmix.errors import InputError
 from jmix.mixing import balance
+from jmix.mixing.representation import inverse_unreserved
 from jmix.mixing.two_sex import Couples, Men, TwoSexMixing, Women
 from jmix.models.base import Labels, State
 from jmix.models.epidemic import Epidemic
@@ -156,6 +157,10 @@ class TwoSexes(Epidemic):
         free = self._free(state)
         fastest = jnp.maximum(jnp.max(self.male_activity), jnp.max(self.female_activity))
         return pairing_fault(self.mixing, time, free, self.supplies(time, *free), fastest)
+
+    def mixes_smoothly(self, state: State) -> Flag:
+        men, women = map(fractions, self.supplies(0.0, *self._free(state)))
+        return inverse_unreserved((1 - self.mixing.affinity_at(men, women, 0.0)) @ women, men) != 0
 
     def explain(self, time: Time, state: State, labels: Labels) -> str:
         if self.fault(time, state) == Status.SINGLES_EXHAUSTED:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 Square = Float[Array, "n n"]
 
 
+@jax.custom_jvp
 def solve(matrix: Square, right: Float[Array, "n *columns"]) -> Float[Array, "n *columns"]:
     """x with matrix @ x = right, by Gauss-Jordan elimination with partial pivoting."""
     size = len(matrix)
@@ -27,6 +28,14 @@ def solve(matrix: Square, right: Float[Array, "n *columns"]) -> Float[Array, "n 
 
     table = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
     return jax.lax.fori_loop(0, size, eliminate, table)[:, size:].reshape(right.shape)
+
+
+@solve.defjvp
+def _by_the_inverse(
+    primals: tuple[Square, Array], tangents: tuple[Square, Array]
+) -> tuple[Array, Array]:
+    answer = solve(*primals)
+    return answer, inverse(primals[0]) @ (tangents[1] - tangents[0] @ answer)
 
 
 def inverse(matrix: Square) -> Square:

@@ -1,6 +1,7 @@
 """Figures of a sweep's result."""
 
 import functools
+import json
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,8 +13,10 @@ from jmix.errors import InputError, suggest
 from jmix.plot import panels
 from jmix.plot.canvas import Figure, canvas
 from jmix.plot.panels import Series, words
+from jmix.plot.sensitivity import bars, over_entries
 from jmix.sweep.result import ResultSource, named, open_result
 from jmix.sweep.sample import sample_members, with_outputs
+from jmix.sweep.sensitivity import index_names, is_probing, sensitivity_indices
 
 MOST_MEMBERS_DRAWN = 2000
 _MOST_COLUMNS = 4
@@ -37,11 +40,12 @@ def plot_result(
             needs and the result did not record is computed for them.
         kind: "trajectories" with quantile bands; outputs against the "inputs" that move them
             most; outputs against "assortativity"; "matrices", which are phi and p of the members
-            with the lowest and the highest output; or an "overview" of all four.
+            with the lowest and the highest output; or an "overview" of all four. For a
+            sensitivity job, that and "sensitivity" draw its indices.
         outputs: which to draw. By default, the first that were recorded.
     """
-    if kind != "overview" and kind not in _KINDS:
-        raise InputError(f"kind: unknown choice {kind!r}. {suggest(kind, ['overview', *_KINDS])}")
+    if kind not in ("overview", *_NEEDS):
+        raise InputError(f"kind: unknown choice {kind!r}. {suggest(kind, ['overview', *_NEEDS])}")
     result = open_result(result)
     recorded = named(result, "output")
     outputs = [outputs] if isinstance(outputs, str) else outputs
@@ -59,7 +63,9 @@ def plot_result(
     sample = sample_members(result, [*named(result, "input"), *kept], count)
     chosen = list(outputs or (name for name in recorded if name != "assortativity")) or recorded
 
-    if kind == "overview":
+    if is_probing(result) and kind in ("overview", "sensitivity"):
+        rows, sample = _sensitivity(result, chosen), result
+    elif kind == "overview":
         rows = [row for draw in _KINDS.values() for row in draw(sample, chosen)[:1]]
         if len(rows) > 2 and len(rows[0].panels) == 1 and len(rows[1].panels) < _MOST_COLUMNS:
             rows[:2] = [
@@ -68,14 +74,15 @@ def plot_result(
                 )
             ]
     else:
-        rows = _KINDS[kind](sample, chosen)
+        rows = _KINDS[kind](sample, chosen) if kind in _KINDS else []
     if not rows:
         raise InputError(
             f"kind: this result has nothing to draw as {kind}. {_NEEDS.get(kind, '')}".strip()
         )
 
     with canvas(
-        max(3.3 * max(len(row.panels) for row in rows), 6), 3.1 * len(rows) + 0.3
+        max((4.6 if sample is result else 3.3) * max(len(row.panels) for row in rows), 6),
+        3.1 * len(rows) + 0.3,
     ) as figure:
         for part, row in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
             part.suptitle(row.title, x=0.01, ha="left")
@@ -178,6 +185,37 @@ def _matrices(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
     return [Row(title, drawn)] if drawn else []
 
 
+def _sensitivity(result: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
+    found = sensitivity_indices(result)
+    leading = found[index_names(found)[0]]
+    names = [
+        name
+        for name in outputs
+        if name in found["output"] and np.isfinite(leading.sel(output=name)).any()
+    ][:3]
+    if not names:
+        return []
+    rows = [
+        Row(
+            "What moves each output",
+            [functools.partial(bars, found=found, output=name) for name in names],
+        )
+    ]
+    entries = [
+        each
+        for each in json.loads(result.attrs["factors"])
+        if each["parameter"] == "affinity" and len(each["entries"]) == 1
+    ]
+    if entries and result["affinity"].ndim == 3:
+        draw = functools.partial(
+            over_entries, found=found, factors=entries, like=result["affinity"].isel(member=0)
+        )
+        rows.append(
+            Row("By entry of phi", [functools.partial(draw, output=name) for name in names])
+        )
+    return rows
+
+
 _KINDS = {
     "trajectories": _trajectories,
     "assortativity": _against_assortativity,
@@ -185,6 +223,7 @@ _KINDS = {
     "matrices": _matrices,
 }
 _NEEDS = {
+    "sensitivity": "It needs indices from jmix sensitivity: see jmix show.",
     "trajectories": 'Give until in [solve], and record "prevalence" at some times.',
     "assortativity": 'Vary something, and record "assortativity" and another output.',
     "inputs": "Vary something in [vary].",

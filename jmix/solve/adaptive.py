@@ -11,28 +11,44 @@ from jmix.arrays import Flag, Scalar, choose
 from jmix.solve.methods import Curve, Method
 from jmix.solve.peak import first_peak, follow_peak, last_peak
 from jmix.solve.problem import Outputs, Peak, Problem, Program, Settings, State
-from jmix.solve.steps import SHORTEST_STEP, first_step, mean_square
+from jmix.solve.steps import first_step, mean_square, shortest_step
+from jmix.solve.tangents import push, with_slopes
 from jmix.status import Status
 
 _RUNNING = Status.NOT_COMPUTED.value
 
 
-class Progress(NamedTuple):
+class Position(NamedTuple):
+    """The part of a solver's state that has derivatives."""
+
     time: Scalar
     state: State
     memory: Any
+    peak: Peak | None
+
+
+class Progress(NamedTuple):
+    position: Position
+    tangents: Any
     size: Scalar
     # The logarithm of the last accepted step's squared error, for the PI controller.
     last_error: Scalar
     steps: Int[Array, ""]
     status: Int[Array, ""]
-    peak: Peak | None
 
 
 class Step(NamedTuple):
     time: Scalar
     size: Scalar
     curve: Curve
+
+
+class Attempt(NamedTuple):
+    position: Position
+    error: State
+    step: Step
+    # Whether it was cut to end at a stop.
+    arrives: Flag
 
 
 def adaptive(method: Method, settings: Settings) -> Program:
@@ -47,50 +63,74 @@ def _larger(a: Any, b: Any) -> Array:
 
 
 def _start(method: Method, settings: Settings, problem: Problem) -> Progress:
-    time, state = jnp.zeros(()), problem.initial_state()
-    size = first_step(state, problem.vector_field(time, state), settings)
-    fault = problem.fault(time, state)
+    time = jnp.zeros(())
+
+    def begin(problem: Problem, _: None) -> Position:
+        state = problem.initial_state()
+        return Position(
+            time, state, method.begin(problem, time, state), first_peak(problem, time, state)
+        )
+
+    position, tangents = push(begin, problem, None, None)
+    size = first_step(position.state, problem.vector_field(time, position.state), settings)
+    fault = problem.fault(time, position.state)
     status = jnp.where(fault != 0, fault, _RUNNING).astype(int)
-    memory, peak = method.begin(problem, time, state), first_peak(problem, time, state)
-    return Progress(time, state, memory, size, time, jnp.zeros((), int), status, peak)
+    return Progress(position, tangents, size, time, jnp.zeros((), int), status)
+
+
+def _attempt(
+    method: Method, settings: Settings, wanted: Scalar, problem: Problem, now: Position
+) -> Attempt:
+    stops = problem.breaks()
+    if settings.stiff:
+        stops = jnp.concatenate([stops, jnp.array(settings.times)])
+    limit = jnp.min(jnp.where(stops > now.time, stops, settings.until), initial=settings.until)
+    arrives = wanted * 1.01 >= limit - now.time
+    # A step that ends at a jump must see only what held before it, so it ends a hair short.
+    short = limit * (1 - 4 * jnp.finfo(limit.dtype).eps) if stops.size else limit
+    size = jnp.where(arrives, short - now.time, wanted)
+    time = jnp.where(arrives, limit, now.time + size)
+    state, error, memory, curve = method.attempt(problem, now.time, size, now.state, now.memory)
+    if stops.size:
+        memory = jax.lax.cond(arrives, lambda: method.begin(problem, time, state), lambda: memory)
+    peak = follow_peak(problem, now.peak, now.time, size, curve)
+    return Attempt(Position(time, state, memory, peak), error, Step(now.time, size, curve), arrives)
 
 
 def _step(
     method: Method, settings: Settings, problem: Problem, now: Progress
 ) -> tuple[Progress, Flag, Scalar, Step]:
-    stops = problem.breaks()
-    if settings.stiff:
-        stops = jnp.concatenate([stops, jnp.array(settings.times)])
-    limit = jnp.min(jnp.where(stops > now.time, stops, settings.until), initial=settings.until)
-    arrives = now.size * 1.01 >= limit - now.time
-    # A step that ends at a jump must see only what held before it, so it ends a hair short.
-    short = limit * (1 - 4 * jnp.finfo(limit.dtype).eps) if stops.size else limit
-    size = jnp.where(arrives, short - now.time, now.size)
-    time = jnp.where(arrives, limit, now.time + size)
-    state, error, memory, curve = method.attempt(problem, now.time, size, now.state, now.memory)
+    tried, tangents = push(
+        functools.partial(_attempt, method, settings, now.size), problem, now.position, now.tangents
+    )
 
-    def scale(old: Array, new: Array) -> Array:
-        return settings.atol + settings.rtol * _larger(jnp.abs(old), jnp.abs(new))
+    def squared_error(attempt: Attempt, before: Position) -> Scalar:
+        def scale(old: Array, new: Array) -> Array:
+            return settings.atol + settings.rtol * _larger(jnp.abs(old), jnp.abs(new))
 
-    error = mean_square(error, jax.tree.map(scale, now.state, state))
-    accepted = (error <= 1) & (now.status == _RUNNING)
-    next_size, log_error = jax.lax.stop_gradient(_control(error, now.last_error, size))
-    if stops.size:
-        memory = jax.lax.cond(arrives, lambda: method.begin(problem, time, state), lambda: memory)
-        # A step that was cut short says nothing about the size that suits the next one.
-        next_size = jnp.where(arrives & accepted, _larger(next_size, now.size), next_size)
+        return mean_square(attempt.error, jax.tree.map(scale, before.state, attempt.position.state))
 
-    fault = problem.fault(time, state)
+    error = squared_error(tried, now.position)
+    if tangents:
+        # Derivatives can change quickly where the state does not, so they limit the step too.
+        error = jnp.maximum(error, squared_error(tangents, now.tangents))
+    running, time = now.status == _RUNNING, tried.position.time
+    accepted = (error <= 1) & running
+    size, log_error = _control(error, now.last_error, tried.step.size)
+    # A step that was cut short says nothing about the size that suits the next one.
+    size = jnp.where(tried.arrives & accepted, _larger(size, now.size), size)
+
+    fault = problem.fault(time, tried.position.state)
     status = jnp.where(now.steps + 1 >= settings.max_steps, Status.STEP_LIMIT.value, _RUNNING)
-    status = jnp.where(next_size >= SHORTEST_STEP * settings.until, status, Status.NON_FINITE.value)
+    status = jnp.where(size >= shortest_step(settings, size.dtype), status, Status.NON_FINITE.value)
     status = jnp.where(accepted & (time >= settings.until), Status.SUCCESS.value, status)
-    status = jnp.where(accepted & (fault != 0), fault, status)
-    status = jnp.where(now.status == _RUNNING, status, now.status)
-    steps = now.steps + (now.status == _RUNNING)
-    peak = follow_peak(problem, now.peak, now.time, size, curve)
-    moved = Progress(time, state, memory, next_size, log_error, steps, status, peak)
-    after = choose(accepted, moved, now._replace(size=next_size, steps=steps, status=status))
-    return after, status != _RUNNING, jnp.where(accepted, time, -1), Step(now.time, size, curve)
+    status = jnp.where(running, jnp.where(accepted & (fault != 0), fault, status), now.status)
+    moved = (tried.position, tangents and tangents.position, log_error)
+    position, tangents, log_error = choose(
+        accepted, moved, (now.position, now.tangents, now.last_error)
+    )
+    after = Progress(position, tangents, size, log_error, now.steps + running, status)
+    return after, status != _RUNNING, jnp.where(accepted, time, -1), tried.step
 
 
 def _control(error: Scalar, last_error: Scalar, size: Scalar) -> tuple[Scalar, Scalar]:
@@ -106,5 +146,10 @@ def _sample(problem: Problem, step: Step, time: Scalar) -> Outputs:
 
 
 def _report(settings: Settings, problem: Problem, end: Progress) -> Outputs:
-    peak = last_peak(problem, end.peak, end.time, end.state, settings)
-    return problem.report(end.time, end.state, peak) | {"status": end.status, "steps": end.steps}
+    def report(problem: Problem, at: Position) -> Outputs:
+        return problem.report(
+            at.time, at.state, last_peak(problem, at.peak, at.time, at.state, settings)
+        )
+
+    outputs = with_slopes(problem, *push(report, problem, end.position, end.tangents))
+    return outputs | {"status": end.status, "steps": end.steps}

@@ -30,7 +30,7 @@ def block_size(layout: Layout, *, with_state: bool = True) -> int:
     device = jax.config.jax_default_device or jax.local_devices()[0]
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     # About 64 float64 values of working memory for each number of a member, in a quarter of it.
-    return int(np.clip(2 ** int(math.log2(memory / 4 / 512 / numbers)), 8, 2**16))
+    return int(np.clip(2 ** int(math.log2(memory / 4 / 512 / numbers)), 8, 2**13))
 
 
 class Compiled:
@@ -77,9 +77,6 @@ class Compiled:
         return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
-def vmapped(function: Callable[[Any], Outputs], layout: Layout) -> Compiled:
+def vmapped(function: Callable[[Any], Outputs], layout: Layout, size: int) -> Compiled:
     """A function of one member, for an ensemble."""
-    return Compiled(
-        lambda arrays, _, size: layout.vmap(function, size)(arrays),
-        8 * block_size(layout, with_state=False),
-    )
+    return Compiled(lambda arrays, _, size: layout.vmap(function, size)(arrays), size)

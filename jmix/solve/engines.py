@@ -24,6 +24,8 @@ Runner = Callable[[Ensemble, int], Results]
 # Under vmap all lanes step until the last member is done. Those that need more steps than this
 # are set aside, and solved again on few lanes.
 FIRST_TRY_STEPS = 2048
+# Directions for each output, above which derivatives cost less in reverse through diffrax.
+_MOST_FORWARD = {"fused": 250, "diffrax": 8}
 # Threads that start together would each compile the same code.
 _COMPILING = threading.Lock()
 
@@ -94,28 +96,38 @@ def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -
     # These import diffrax, which an ensemble without trajectories does not need.
     from jmix.solve.adaptive import adaptive
     from jmix.solve.methods import Library, Unrolled, diffrax_solver
+    from jmix.solve.reference import solve_backward
 
-    def pool(lanes: int, **changes: Any) -> Pool:
+    problem = layout.member(layout.shapes)
+    spread = problem.directions / max(len(problem.differentiated), 1)
+    first: Runner | None = None
+    reason = f"{problem.directions} derivatives are cheaper in reverse, which only diffrax has"
+    if backend != "auto" or spread <= _MOST_FORWARD["fused"]:
+        obstacle = "the implicit method that stiff = true asks for" if settings.stiff else ""
+        first, reason = _fused(
+            lambda: Kernel(adaptive(Unrolled(), settings), layout, settings.times),
+            layout,
+            backend,
+            obstacle,
+        )
+
+    def on_diffrax(lanes: int, **changes: Any) -> Runner:
         changed = dataclasses.replace(settings, **changes)
-        program = adaptive(Library(diffrax_solver(changed)), changed)
-        return Pool(program, layout, settings.times, lanes)
+        if spread > _MOST_FORWARD["diffrax"]:
+            return vmapped(lambda own: solve_backward(own, changed), layout, lanes)
+        return Pool(
+            adaptive(Library(diffrax_solver(changed)), changed), layout, settings.times, lanes
+        )
 
-    first: Runner | None
-    first, reason = _fused(
-        lambda: Kernel(adaptive(Unrolled(), settings), layout, settings.times),
-        layout,
-        backend,
-        "the implicit method that stiff = true asks for" if settings.stiff else "",
-    )
     name, lanes = "diffrax" if first is None else "fused", block_size(layout)
     few = max(lanes // 16, min(lanes, 4))
     retries: list[tuple[Runner, bool]] = []
     if first is None:
-        first = pool(lanes, max_steps=min(settings.max_steps, FIRST_TRY_STEPS))
+        first = on_diffrax(lanes, max_steps=min(settings.max_steps, FIRST_TRY_STEPS))
         if settings.max_steps > FIRST_TRY_STEPS:
-            retries.append((pool(few), bool(settings.stiff)))
+            retries.append((on_diffrax(few), bool(settings.stiff)))
     if settings.stiff is None:
-        retries.append((pool(few, stiff=True), True))
+        retries.append((on_diffrax(few, stiff=True), True))
     return Engine(name, reason, first, tuple(retries), bool(settings.stiff))
 
 
@@ -132,5 +144,7 @@ def _evaluator(layout: Layout, backend: Backend, device: str) -> Engine:
 
     kernel, reason = _fused(lambda: Kernel(Program(evaluate), layout), layout, backend)
     if kernel is None:
-        return Engine("diffrax", reason, vmapped(evaluate, layout))
+        return Engine(
+            "diffrax", reason, vmapped(evaluate, layout, 8 * block_size(layout, with_state=False))
+        )
     return Engine("fused", reason, kernel)

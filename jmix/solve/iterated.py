@@ -1,7 +1,7 @@
 """Solving a problem that moves in whole steps."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 
 from jmix.arrays import Flag, Scalar, choose
 from jmix.solve.problem import Iteration, Outputs, Program, Settings, State
+from jmix.solve.tangents import push, with_slopes
 from jmix.status import Status
 
 _RUNNING = Status.NOT_COMPUTED.value
@@ -18,6 +19,7 @@ _RUNNING = Status.NOT_COMPUTED.value
 class Progress(NamedTuple):
     time: Scalar
     state: State
+    tangents: Any
     status: Int[Array, ""]
 
 
@@ -27,19 +29,23 @@ def iterated(settings: Settings) -> Program:
 
 
 def _start(problem: Iteration) -> Progress:
-    time, state = jnp.zeros(()), problem.initial_state()
+    time = jnp.zeros(())
+    state, tangents = push(lambda own, _: own.initial_state(), problem, None, None)
     fault = problem.fault(time, state)
-    return Progress(time, state, jnp.where(fault != 0, fault, _RUNNING).astype(int))
+    return Progress(time, state, tangents, jnp.where(fault != 0, fault, _RUNNING).astype(int))
 
 
 def _step(
     settings: Settings, problem: Iteration, now: Progress
 ) -> tuple[Progress, Flag, Scalar, tuple[Progress, Progress]]:
-    time, state = now.time + 1, problem.advance(now.time, now.state)
+    time = now.time + 1
+    state, tangents = push(
+        lambda own, y: own.advance(now.time, y), problem, now.state, now.tangents
+    )
     fault = problem.fault(time, state)
     status = jnp.where(fault != 0, fault, jnp.where(time >= settings.until, 0, _RUNNING))
     running = now.status == _RUNNING
-    after = choose(running, Progress(time, state, status.astype(int)), now)
+    after = choose(running, Progress(time, state, tangents, status.astype(int)), now)
     return after, after.status != _RUNNING, jnp.where(running, time, -1), (now, after)
 
 
@@ -49,7 +55,8 @@ def _sample(problem: Iteration, trail: tuple[Progress, Progress], time: Scalar) 
 
 
 def _report(problem: Iteration, end: Progress) -> Outputs:
-    return problem.report(end.time, end.state, None) | {"status": end.status}
+    pushed = push(lambda own, y: own.report(end.time, y, None), problem, end.state, end.tangents)
+    return with_slopes(problem, *pushed) | {"status": end.status}
 
 
 def iterate_one(problem: Iteration, settings: Settings) -> Outputs:

@@ -19,6 +19,7 @@ from jmix.solve.problem import Layout, Outputs, Program
 
 STEPS_BETWEEN_REFILLS = 8
 _MEMBERS_FOR_EACH_LANE = 32
+_MOST_MEMBERS = 2**15
 _MOST_NUMBERS = 2**24
 
 
@@ -37,18 +38,17 @@ class Pool(Compiled):
     def __init__(
         self, program: Program, layout: Layout, times: Sequence[float], lanes: int
     ) -> None:
-        self._program, self._layout, self._lanes = program, layout, lanes
+        self._program, self._layout = program, layout
         self._times = np.array([*times, math.inf])
         shapes = zip(layout.shapes, layout.varied, strict=True)
         numbers = sum(shape.size for shape, varied in shapes if varied) + 16 * len(times) + 1
-        super().__init__(
-            self._drain,
-            lanes * int(np.clip(_MOST_NUMBERS // (numbers * lanes), 1, _MEMBERS_FOR_EACH_LANE)),
-        )
+        most = min(_MOST_NUMBERS // numbers, _MOST_MEMBERS)
+        self._members_for_each_lane = int(np.clip(most // lanes, 1, _MEMBERS_FOR_EACH_LANE))
+        super().__init__(self._drain, lanes * self._members_for_each_lane)
 
     def _drain(self, arrays: Sequence[Array], count: Int[Array, ""], length: int) -> Outputs:
         """Solve the first `count` of the `length` members in the arrays."""
-        lanes, times = min(self._lanes, length), jnp.asarray(self._times)
+        lanes, times = max(length // self._members_for_each_lane, 1), jnp.asarray(self._times)
         report, start, step, sample = (self._layout.vmap(part, lanes) for part in self._program)
 
         def inputs(member: Int[Array, "lane"]) -> list[Array]:

@@ -26,7 +26,7 @@ class Peak(NamedTuple):
     time: Scalar
 
 
-class _Evolution(eqx.Module):
+class Evolution(eqx.Module):
     """A state that evolves from time 0, and what to keep of it."""
 
     @abc.abstractmethod
@@ -37,6 +37,20 @@ class _Evolution(eqx.Module):
     def report(self, time: Scalar, state: State, peak: Peak | None) -> Outputs:
         """What to keep at the end."""
 
+    @property
+    def directions(self) -> int:
+        """How many directions there are in which derivatives are wanted."""
+        return 0
+
+    @property
+    def differentiated(self) -> tuple[str, ...]:
+        """The outputs of `report` whose derivatives are wanted."""
+        return ()
+
+    def moved(self, shift: Float[Array, "direction"]) -> Any:
+        """The problem with its parameters moved by so much in each direction."""
+        return self
+
     def sample(self, time: Scalar, state: State) -> Outputs:
         """What to keep at each saved time."""
         return {}
@@ -46,7 +60,7 @@ class _Evolution(eqx.Module):
         return jnp.zeros((), int)
 
 
-class Problem(_Evolution):
+class Problem(Evolution):
     """An initial value problem."""
 
     @abc.abstractmethod
@@ -62,7 +76,7 @@ class Problem(_Evolution):
         return jnp.zeros(0)
 
 
-class Iteration(_Evolution):
+class Iteration(Evolution):
     """A map, applied once for each unit of time."""
 
     @abc.abstractmethod

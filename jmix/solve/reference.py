@@ -10,7 +10,8 @@ from jmix.arrays import Scalar
 from jmix.solve.methods import TERM, Interpolant, diffrax_solver
 from jmix.solve.peak import first_peak, follow_peak, last_peak
 from jmix.solve.problem import Outputs, Problem, Settings, State
-from jmix.solve.steps import SHORTEST_STEP, first_step
+from jmix.solve.steps import first_step, shortest_step
+from jmix.solve.tangents import with_slopes
 from jmix.status import Status
 
 Derivatives = Literal["reverse", "forward"]
@@ -81,7 +82,7 @@ def solve_one(
         atol=settings.atol,
         pcoeff=0.2,
         icoeff=0.65,
-        dtmin=SHORTEST_STEP * settings.until,
+        dtmin=shortest_step(settings, dtype),
         force_dtmin=False,
     )
     method = diffrax_solver(settings, forward=derivatives == "forward")
@@ -122,3 +123,14 @@ def solve_one(
     )
     report = problem.report(time, state, last_peak(problem, peak, time, state, settings))
     return report | solution.ys.get("samples", {}) | {"status": status}
+
+
+def solve_backward(problem: Problem, settings: Settings) -> Outputs:
+    """As `solve_one`, with `d_name` for each differentiated output, at one backward pass for each."""
+
+    def solved(shift: jax.Array) -> tuple[Outputs, Outputs]:
+        outputs = solve_one(problem.moved(shift), settings, "reverse")
+        return {name: outputs[name] for name in problem.differentiated}, outputs
+
+    slopes, outputs = jax.jacrev(solved, has_aux=True)(jnp.zeros(problem.directions))
+    return with_slopes(problem, outputs, slopes)

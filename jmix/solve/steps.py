@@ -1,13 +1,17 @@
 """Rules on step sizes that both back ends follow."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jmix.arrays import Scalar
 from jmix.solve.problem import Settings, State
 
-# A step this much shorter than the whole span means that the solution has blown up.
-SHORTEST_STEP = 1e-14
+
+def shortest_step(settings: Settings, dtype: Any) -> float:
+    """A step shorter than this means that the solution has blown up."""
+    return settings.until * float(jnp.finfo(dtype).eps) ** 0.9
 
 
 def mean_square(values: State, scales: State) -> Scalar:

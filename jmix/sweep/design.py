@@ -50,6 +50,14 @@ class Design(abc.ABC):
     def describe(self) -> dict[str, Any]:
         """The [vary] and [design] tables of a resolved spec."""
 
+    def marks(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        """Whole numbers that say what part each member plays in the design."""
+        return {}
+
+    def attributes(self) -> dict[str, Any]:
+        """What else a result must keep of the design."""
+        return {}
+
 
 def fingerprint(values: Values) -> str:
     """Stands in a resolved spec for an array too large to write out."""

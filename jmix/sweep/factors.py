@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jmix.errors import InputError, suggest
 from jmix.models.base import Model
-from jmix.parameters import Declared, axis_of, find
+from jmix.parameters import Declared, axis_of, find, free_slots
 from jmix.sweep.points import Unit
 from jmix.sweep.spec import RangeSpec
 from jmix.sweep.values import Reader, numbers
@@ -173,9 +173,7 @@ def find_entries(
             key: _place(key, found, sizes, labels) for key in keys if base_name(key) == name != key
         }
         base = _base(found, sizes, shapes.get(name), max(map(len, places.values()), default=0))
-        number = np.arange(base.size).reshape(base.shape)
-        if found.rule.symmetric and base.ndim == 2:
-            number = np.minimum(number, number.T)
+        number = free_slots(base.shape, found.rule.symmetric)
         left = np.ones(base.shape, bool)
         for key, place in places.items():
             if len(place) != base.ndim or not left[place]:

@@ -1,7 +1,9 @@
 """Opening a stored result."""
 
+import contextlib
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -42,15 +44,11 @@ def read_attributes(path: Path) -> dict[str, Any]:
 def open_store(place: Any) -> xr.Dataset:
     """A store as a Dataset that loads nothing until asked, with the speed of its runs."""
     result = xr.open_dataset(place, engine="zarr", chunks=None, cache=False)
-    try:
-        runs = [
-            run.attrs
-            for _, run in zarr.open_group(
-                place, path="runs", mode="r", use_consolidated=False
-            ).groups()
-        ]
-    except FileNotFoundError:
-        runs = []
+    runs = []
+    with contextlib.suppress(FileNotFoundError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about a note whose writer was killed
+        group = zarr.open_group(place, path="runs", mode="r", use_consolidated=False)
+        runs = [run.attrs for _, run in group.groups()]
     if runs:
         members, seconds = (sum(run[key] for run in runs) for key in ("members", "seconds"))  # type: ignore[misc]
         result.attrs["members_per_second"] = members / seconds

@@ -1,5 +1,7 @@
 """Running a sweep, from a spec or from arrays."""
 
+import contextlib
+import functools
 import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,6 +18,7 @@ from jmix.sweep.build import check_labels
 from jmix.sweep.local import compute_chunks
 from jmix.sweep.progress import show_progress
 from jmix.sweep.result import open_store
+from jmix.sweep.spec import parse
 from jmix.sweep.study import SpecSource, Study, load_study, opened, resolve
 
 Folder = str | os.PathLike[str] | None
@@ -27,6 +30,7 @@ def run(
     *,
     overwrite: bool = False,
     shard: tuple[int, int] = (0, 1),
+    cluster: Any = None,
     chunk_size: int | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -39,6 +43,8 @@ def run(
             computed. Without it the result stays in memory.
         overwrite: whether to replace a result that is at `out` already.
         shard: (K, N), to compute only every Nth chunk, starting from chunk K.
+        cluster: to compute on Dask: a client, a scheduler's address, or a number of workers to
+            start on this machine.
         chunk_size: the members that are made, solved and written at a time. It changes no value.
         progress: whether to show a progress bar.
 
@@ -50,6 +56,7 @@ def run(
         out,
         overwrite=overwrite,
         shard=shard,
+        cluster=cluster,
         chunk_size=chunk_size,
         progress=progress,
     )
@@ -62,6 +69,9 @@ def run_ensemble(
     *,
     outputs: Iterable[str] | None = None,
     times: int | Sequence[float] | None = None,
+    gradients: Sequence[str] = (),
+    elasticities: Sequence[str] = (),
+    with_respect_to: Sequence[str] | None = None,
     groups: Sequence[str] | None = None,
     **solve: Any,
 ) -> xr.Dataset:
@@ -71,6 +81,7 @@ def run_ensemble(
         model: holds all that the members share.
         members: for each parameter that varies, its values along a first axis.
         until, outputs, times: as in `simulate`.
+        gradients, elasticities, with_respect_to: as in a spec's [record] table.
         groups: the groups' names.
         solve: any key of a spec's [solve] table, such as `rtol` or `backend`.
 
@@ -87,12 +98,45 @@ def run_ensemble(
         "model": model,
         "design": {"file": members},
         "solve": {"until": until, **solve},
-        "record": {"outputs": None if names is None else list(names), "times": times},
+        "record": {
+            "outputs": None if names is None else list(names),
+            "times": times,
+            "gradients": gradients,
+            "elasticities": elasticities,
+            "with_respect_to": with_respect_to,
+        },
     }
     with opened(tables) as (spec, reader):
         if groups is not None:
             reader.labels["group"] = check_labels("groups", groups)
         return run_study(resolve(spec, reader))
+
+
+def run_sensitivity(
+    spec: SpecSource,
+    out: Folder = None,
+    *,
+    method: str | None = None,
+    by_entry: bool | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Run a spec's ranges through a design for global sensitivity. See `sensitivity_indices`.
+
+    Args:
+        spec, out, options: as in `run`. [design] members counts the design's rows.
+        method: "sobol", "morris", "prcc" or "derivative". It overrides the spec's [sensitivity].
+        by_entry: whether each entry of phi, or of a list, is a factor of its own.
+    """
+    chosen = {
+        key: value
+        for key, value in {"method": method, "by_entry": by_entry}.items()
+        if value is not None
+    }
+    with opened(spec) as (parsed, reader):
+        table = (parsed.sensitivity.model_dump() if parsed.sensitivity else {}) | chosen
+        own = parse({"model": None, "sensitivity": table}).sensitivity
+        study = resolve(parsed.model_copy(update={"sensitivity": own}), reader)
+    return run_study(study, out, **options)
 
 
 def run_study(
@@ -101,6 +145,7 @@ def run_study(
     *,
     overwrite: bool = False,
     shard: tuple[int, int] = (0, 1),
+    cluster: Any = None,
     chunk_size: int | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -114,19 +159,26 @@ def run_study(
         raise InputError(
             f"chunk_size: got {chunk_size}. Give 1 or more members, up to 1 GB of them."
         )
-    if out is None:
-        store = stores.in_memory(study, chunk_size)
-    else:
-        store = stores.on_disk(study, Path(out), chunk_size, overwrite=overwrite)
+    if cluster is not None and out is None:
+        raise InputError(
+            "cluster: workers write their own chunks. Give `out`, a folder that they all can see."
+        )
+    with contextlib.ExitStack() as stack:
+        compute = compute_chunks
+        if cluster is not None:
+            from jmix.sweep import cluster as dask
 
-    done = store.done()
-    chunks = [index for index in range(number, store.chunks, shards) if index not in done]
-    members = {index: len(range(*store.span(index))) for index in chunks}
-    if chunks:
-        study.design.inputs(0, 1)  # Setting up a design is start-up, and no part of the speed.
-        start = time.perf_counter()
-        with show_progress(sum(members.values()), shown=progress) as advance:
-            compute_chunks(study, store, chunks, lambda index: advance(members[index]))
-        store.note_run(sum(members.values()), time.perf_counter() - start)
+            compute = functools.partial(
+                dask.compute_chunks, stack.enter_context(dask.connect(cluster))
+            )
+        if out is None:
+            store = stores.in_memory(study, chunk_size)
+        else:
+            store = stores.on_disk(study, Path(out), chunk_size, overwrite=overwrite, shard=shard)
+        if chunks := store.missing(shard):
+            members, start = sum(map(store.count, chunks)), time.perf_counter()
+            with show_progress(members, shown=progress) as advance:
+                compute(study, store, chunks, lambda index: advance(store.count(index)))
+            store.note_run(members, time.perf_counter() - start)
     result = open_store(store.place)
     return result.load() if out is None else result

@@ -53,7 +53,12 @@ def with_outputs(sample: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     from jmix.sweep.run import run
 
     inputs = {name: sample[name].values for name in named(sample, "input")}
-    spec |= {"vary": {}, "design": {"file": inputs}, "solve": spec["solve"] | {"backend": "auto"}}
+    spec |= {
+        "sensitivity": None,
+        "vary": {},
+        "design": {"file": inputs},
+        "solve": spec["solve"] | {"backend": "auto"},
+    }
     for name in missing:
         times = spec["record"].get("times", 201) if name == "prevalence" else None
         try:

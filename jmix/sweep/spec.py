@@ -52,7 +52,15 @@ class SolveSpec(_Table):
 class RecordSpec(_Table):
     outputs: list[str] | None = None
     times: Any = None
+    gradients: list[str] = []
+    elasticities: list[str] = []
+    with_respect_to: list[str] | None = None
     critical: dict[str, tuple[Number, Number]] = {}
+
+
+class SensitivitySpec(_Table):
+    method: Literal["sobol", "morris", "prcc", "derivative"] = "sobol"
+    by_entry: pydantic.StrictBool = False
 
 
 class Spec(_Table):
@@ -65,6 +73,7 @@ class Spec(_Table):
     design: DesignSpec = DesignSpec()
     solve: SolveSpec = SolveSpec()
     record: RecordSpec = RecordSpec()
+    sensitivity: SensitivitySpec | None = None
 
 
 def parse(tables: Mapping[str, Any]) -> Spec:

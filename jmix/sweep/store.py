@@ -65,11 +65,14 @@ class Store:
     def span(self, index: int) -> tuple[int, int]:
         return index * self.chunk, min((index + 1) * self.chunk, self.members)
 
-    def done(self) -> set[int]:
-        """The chunks that are complete."""
+    def count(self, index: int) -> int:
+        return len(range(*self.span(index)))
+
+    def missing(self, shard: tuple[int, int]) -> list[int]:
+        """A shard's chunks that are not yet complete."""
         folder = self.place / "status" / "c" if isinstance(self.place, Path) else None
-        names = os.listdir(folder) if folder and folder.is_dir() else []
-        return {int(name) for name in names if name.isdigit()}
+        done = set(os.listdir(folder) if folder and folder.is_dir() else ())
+        return [index for index in range(shard[0], self.chunks, shard[1]) if str(index) not in done]
 
     def write(self, index: int, results: Results) -> None:
         start, stop = self.span(index)
@@ -103,7 +106,9 @@ def in_memory(study: Study, chunk: int | None) -> Store:
     return store
 
 
-def on_disk(study: Study, path: Path, chunk: int | None, *, overwrite: bool) -> Store:
+def on_disk(
+    study: Study, path: Path, chunk: int | None, *, overwrite: bool, shard: tuple[int, int]
+) -> Store:
     """The result at `path`: a new one, or this same study's if it is there already."""
     occupied = path.exists() and (not path.is_dir() or any(path.iterdir()))
     if occupied and not is_result(path):
@@ -116,7 +121,7 @@ def on_disk(study: Study, path: Path, chunk: int | None, *, overwrite: bool) -> 
     attributes = read_attributes(path)
     _check_same(study, json.loads(attributes["spec"]), path)
     store = Store(path, study.design.size, attributes["chunk_size"])
-    _check_room(study, store, store.chunks - len(store.done()))
+    _check_room(study, store, len(store.missing(shard)))
     return store
 
 
@@ -152,6 +157,7 @@ def _create(store: Store, study: Study) -> None:
         "backend": engine.backend,
         "backend_reason": engine.reason,
         "chunk_size": store.chunk,
+        **{name: json.dumps(value) for name, value in study.design.attributes().items()},
     }
     root = zarr.create_group(store.place, zarr_format=3, attributes=attributes)
     for name, variable in study.variables.items():
@@ -167,7 +173,7 @@ def _create(store: Store, study: Study) -> None:
             dtype=variable.dtype,
             # Floating-point results hardly compress, and this way their size is known beforehand.
             compressors=None,
-            fill_value=Status.NOT_COMPUTED.value if variable.role == "status" else math.nan,
+            fill_value=Status.NOT_COMPUTED.value if "int" in variable.dtype else math.nan,
             dimension_names=("member", *variable.dims),
             attributes=about,
         )

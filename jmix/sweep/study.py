@@ -14,6 +14,7 @@ import numpy as np
 
 from jmix.analysis.catalogue import choose_outputs
 from jmix.analysis.ensemble import Inputs, Recorder
+from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Needs, Output
 from jmix.analysis.simulate import check_equations, check_model, make_settings
 from jmix.analysis.threshold import Critical
@@ -27,6 +28,7 @@ from jmix.sweep.build import Builder
 from jmix.sweep.describe import describe_model
 from jmix.sweep.factors import base_name, find_entries, make_factors
 from jmix.sweep.from_fit import with_fit
+from jmix.sweep.sensitivity_design import probing
 from jmix.sweep.spec import Spec, locate, parse, read_spec
 from jmix.sweep.user_code import blaming_user_code
 from jmix.sweep.values import Reader, numbers
@@ -59,7 +61,7 @@ class Study:
     def compute(self, start: int, stop: int, threads: int | None = None) -> Results:
         """Everything that is stored of the members from `start` up to `stop`."""
         inputs = self.design.inputs(start, stop)
-        return inputs | self.recorder(inputs, threads)
+        return inputs | self.design.marks(start, stop) | self.recorder(inputs, threads)
 
     @functools.cached_property
     def probes(self) -> Inputs:
@@ -74,10 +76,16 @@ class Study:
             variables[name] = Variable("input", name.replace("_", " "), dims, "float64")
         for name, output in recorder.outputs.items():
             variables[name] = Variable("output", output.meaning, output.dims, recorder.precision)
-        if any(output.needs.trajectory for output in recorder.outputs.values()):
-            variables["stiff"] = Variable(
-                "status", "1 if solved by the implicit method", (), "int8"
+        for name, meaning, dims in recorder.gradients.variables(recorder.model, self.sizes):
+            variables[name] = Variable("gradient", meaning, dims, recorder.precision)
+        for name in recorder.gradients.outputs:
+            variables[f"d_{name}_exists"] = Variable(
+                "flag", f"1 if {name} has all its derivatives", (), "int8"
             )
+        for name in self.design.marks(0, 1):
+            variables[name] = Variable("design", name.replace("_", " "), (), "int16")
+        if any(output.needs.trajectory for output in recorder.outputs.values()):
+            variables["stiff"] = Variable("flag", "1 if solved by the implicit method", (), "int8")
         return variables | {"status": Variable("status", "how the member ended", (), "int8")}
 
     @functools.cached_property
@@ -138,6 +146,31 @@ def load_study(source: SpecSource) -> Study:
 def resolve(spec: Spec, reader: Reader) -> Study:
     """Build and check the model, the design and the outputs."""
     spec = with_fit(spec, reader)
+    model, design = _members(spec, reader)
+    # From here on the model stands for any member. Its varied parameters are placeholders.
+    probes = design.probes()
+    model = replace(model, {find(model, name).path: values[0] for name, values in probes.items()})
+    sizes = _sizes(model, reader.labels)
+    with jax.enable_x64(spec.solve.precision == "float64"):
+        check_equations(model)
+        recorder = _recorder(spec, model, list(probes), sizes, reader.labels)
+    for name, output in recorder.outputs.items():
+        sizes |= dict(zip(output.dims[::-1], output.shape[::-1], strict=False))
+        if name in probes:
+            raise InputError(
+                f"outputs: {name} is the name of a varied parameter too. Rename one in the model."
+            )
+    record = spec.record.model_dump(
+        mode="json", exclude={"outputs", "times"}, exclude_defaults=True
+    )
+    study = Study(design, recorder, sizes, reader.labels, record)
+    _check_start(study)
+    # Setting up a design can fail too, and is no part of a run's speed.
+    design.inputs(0, 1)
+    return study
+
+
+def _members(spec: Spec, reader: Reader) -> tuple[Model, designs.Design]:
     from_file = spec.design.kind == "file" or spec.design.file is not None
     if from_file and (
         spec.vary or spec.design.file is None or spec.design.kind not in (None, "file")
@@ -146,41 +179,48 @@ def resolve(spec: Spec, reader: Reader) -> Study:
             'design: kind = "file" takes a file, and no [vary]. To cross a stack with other ranges, '
             'write affinity = { values = "stack.npy" } in [vary].'
         )
+    if spec.sensitivity and not spec.vary:
+        raise InputError("vary: sensitivity needs factors. Give their ranges in [vary].")
     stacks = designs.read_members(spec.design.file, reader) if from_file else {}
-    model = Builder(reader, [base_name(key) for key in spec.vary or stacks]).model(
-        spec.model, spec.mixing, spec.interventions
-    )
+    builder = Builder(reader, [base_name(key) for key in spec.vary or stacks])
+    model = builder.model(spec.model, spec.mixing, spec.interventions)
     sizes = _sizes(model, reader.labels)
-    design: designs.Design
-    if spec.vary:
-        design = designs.sampled(make_factors(spec.vary, model, sizes, reader), spec.design)
-    else:
-        design = designs.given(stacks, model, sizes, reader)
+    if not spec.vary:
+        return model, designs.given(stacks, model, sizes, reader)
+    factors = make_factors(spec.vary, model, sizes, reader)
+    if not spec.sensitivity:
+        return model, designs.sampled(factors, spec.design)
+    bases = {factor.entries.name: factor.entries.base.shape for factor in factors}
+    dims = {name: find(model, name).rule.dims(name, shape, sizes) for name, shape in bases.items()}
+    return model, probing(factors, spec.design, spec.sensitivity, dims, reader.labels)
 
-    # From here on the model stands for any member. Its varied parameters are placeholders.
-    probes = design.probes()
-    if probes:
-        model = replace(
-            model, {find(model, name).path: values[0] for name, values in probes.items()}
-        )
-    sizes |= _sizes(model, reader.labels)
-    solve, times = spec.solve, spec.record.times
+
+def _recorder(
+    spec: Spec, model: Model, varied: list[str], sizes: Mapping[str, int], labels: Labels
+) -> Recorder:
+    solve, record, times = spec.solve, spec.record, spec.record.times
     if times is not None and not isinstance(times, int):
         times = numbers("times", times)
-    with jax.enable_x64(solve.precision == "float64"):
-        check_equations(model)
-        critical = _critical(spec.record.critical, model, sizes, reader.labels)
-        outputs = choose_outputs(
-            model,
-            spec.record.outputs,
-            has_end=solve.until is not None,
-            has_times=times is not None,
-            extra=critical,
-        )
+    critical = _critical(record.critical, model, sizes, labels)
+    wanted = [*record.gradients, *record.elasticities]
+    names = [*(record.outputs or ()), *wanted] if wanted else record.outputs
+    outputs = choose_outputs(
+        model, names, has_end=solve.until is not None, has_times=times is not None, extra=critical
+    )
     if times is not None and not any(output.needs is Needs.TIMES for output in outputs.values()):
         raise InputError(
             'times: no output is saved over time. Add one such as "prevalence" to outputs.'
         )
+    slopes, parameters = record.gradients, record.with_respect_to
+    if spec.sensitivity:
+        scalars = [name for name, output in outputs.items() if not output.dims]
+        if not scalars:
+            raise InputError(
+                'outputs: indices are for outputs that are one number. Add one, such as "final_prevalence".'
+            )
+        if spec.sensitivity.method == "derivative":
+            slopes, parameters = scalars, [*varied, *(parameters or ())]
+    gradients = Gradients.of(model, outputs, slopes, record.elasticities, parameters)
     settings = make_settings(
         model,
         solve.until,
@@ -191,24 +231,7 @@ def resolve(spec: Spec, reader: Reader) -> Study:
         solve.max_steps,
         solve.stiff,
     )
-    for name, output in outputs.items():
-        sizes |= dict(zip(output.dims[::-1], output.shape[::-1], strict=False))
-        if name in probes:
-            raise InputError(
-                f"outputs: {name} is the name of a varied parameter too. Rename one in the model."
-            )
-    record = spec.record.model_dump(
-        mode="json", exclude={"outputs", "times"}, exclude_defaults=True
-    )
-    study = Study(
-        design,
-        Recorder(model, outputs, settings, solve.backend, solve.precision),
-        sizes,
-        reader.labels,
-        record,
-    )
-    _check_start(study)
-    return study
+    return Recorder(model, outputs, settings, solve.backend, solve.precision, gradients)
 
 
 def _critical(

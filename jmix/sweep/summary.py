@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jmix.status import Status
 from jmix.sweep.result import ResultSource, blocks, named, open_result
+from jmix.sweep.sensitivity import is_probing, ranking
 from jmix.text import Text, align
 
 # Quantiles of a larger result come from a random sample of about this many members.
@@ -112,7 +113,25 @@ def summarise(result: ResultSource) -> str:
             )
     if stiff:
         lines.append(f"  {stiff:,} were solved by the implicit method, as stiff.")
-    return Text("\n".join([*lines, _speed(result)]))
+    lines += _gradients(result)
+    return Text(
+        "\n".join([*lines, _speed(result), *(["", *ranking(result)] if is_probing(result) else [])])
+    )
+
+
+def _gradients(result: xr.Dataset) -> list[str]:
+    lines = []
+    for flag in (name for name in named(result, "flag") if name.endswith("_exists")):
+        absent = sum(
+            int(((b[flag].values == 0) & (b["status"].values == 0)).sum())
+            for b in blocks(result[[flag, "status"]])
+        )
+        line = f"The derivatives of {flag[2:-7]} are stored."
+        lines.append(
+            line
+            + f" For {absent:,} members some do not exist and are NaN: see {flag}." * bool(absent)
+        )
+    return lines
 
 
 def _heading(result: xr.Dataset) -> str:
@@ -121,7 +140,7 @@ def _heading(result: xr.Dataset) -> str:
     if "mixing" in spec:
         heading += f" with {spec['mixing']['kind']} mixing"
     if varied := list(spec.get("vary", ())) or named(result, "input"):
-        heading += f", varying {', '.join(varied)} ({spec['design']['kind']} design)"
+        heading += f", varying {', '.join(varied)} ({spec.get('sensitivity', {}).get('method') or spec['design']['kind']} design)"
     return heading
 
 

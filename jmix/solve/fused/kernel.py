@@ -4,8 +4,10 @@ import ctypes
 import math
 from collections.abc import Iterable
 
+import llvmlite
 import numpy as np
 
+from jmix.solve.cache import cached
 from jmix.solve.fused import native
 from jmix.solve.fused.driver import write_kernel
 from jmix.solve.fused.graph import UnsupportedError
@@ -33,7 +35,10 @@ class Kernel:
             raise UnsupportedError(
                 f"arrays that take {self._source.scratch >> 20} MB for each core"
             )
-        code = native.compile_object(self._source.text, self._target)
+        text, target = self._source.text, self._target
+        code = cached(
+            f"{llvmlite.__version__} {target} {text}", lambda: native.compile_object(text, target)
+        )
         self._function = native.load(code, "kernel", *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 
     def __call__(self, ensemble: Ensemble, threads: int) -> Results:

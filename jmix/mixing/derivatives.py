@@ -1,0 +1,139 @@
+"""How p changes with phi, in closed form, and with anything else, by differentiation.
+
+    dp_ij = s_j (U dphi U^T)_ij,    U = I - R s^T / V
+
+phi_kl and phi_lk always move together. Where V = 0 no derivative exists, and U is taken as I.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jmix.arrays import ByGroup, Matrix, Time, floats, fractions
+from jmix.mixing.axioms import check_square
+from jmix.mixing.families import General
+from jmix.mixing.functions import over_members
+from jmix.mixing.representation import inverse_unreserved
+from jmix.mixing.two_sex import TwoSexMixing
+from jmix.parameters import Shifts
+
+Matrices = Float[ArrayLike, "*#members group group"]
+Supplies = Float[ArrayLike, "*#members group"]
+
+
+def _factors(affinity: Matrix, supply: ByGroup) -> tuple[Matrix, ByGroup, ByGroup]:
+    """The weight of each entry of p, NaN if p is not valid, and R / V and s, which make U."""
+    share = fractions(supply)
+    unreserved = (1 - affinity) @ share
+    weight = 0 * General(affinity).matrix(supply) + jnp.where(supply[:, None] > 0, share, 0)
+    return weight, unreserved * inverse_unreserved(unreserved, share), share
+
+
+def _sandwich(left: ByGroup, right: ByGroup, middle: Matrix) -> Matrix:
+    """(I - l r^T) M (I - l r^T)^T, in N^2 operations."""
+    half = middle - left[:, None] * (right @ middle)
+    return half - (half @ right)[:, None] * left
+
+
+def _together(slopes: Float[Array, "... group group"]) -> Float[Array, "... group group"]:
+    """From slopes for single entries to those for an entry and its mirror as one."""
+    return jnp.where(
+        jnp.eye(slopes.shape[-1], dtype=bool), slopes, slopes + slopes.swapaxes(-1, -2)
+    )
+
+
+def _mapped(function: Any, affinity: Matrices, supply: Supplies, *others: Matrices) -> Array:
+    affinity, supply, *matrices = floats(affinity, supply, *others)
+    for matrix in (affinity, *matrices):
+        check_square("affinity", matrix, supply)
+    return over_members(
+        lambda phi, a, *rest: function(*_factors(phi, a), *rest),
+        (2, 1, *[2] * len(others)),
+        affinity,
+        supply,
+        *matrices,
+    )
+
+
+def mixing_jacobian(
+    affinity: Matrices, supply: Supplies
+) -> Float[Array, "*members group group group group"]:
+    """dp[i, j] / dphi[k, l], as [..., i, j, k, l], with phi_kl and phi_lk moving as one.
+
+    It holds N^4 numbers. For many groups use `mixing_jvp` or `mixing_vjp`.
+
+    >>> print(mixing_jacobian([[1, 0], [0, 1]], [1, 1])[0, 1].round(3))
+    [[-0.125  0.25 ]
+     [ 0.25  -0.125]]
+    """
+
+    def whole(weight: Matrix, relative: ByGroup, share: ByGroup) -> Array:
+        u = jnp.eye(len(share), dtype=share.dtype) - relative[:, None] * share
+        return _together(jnp.einsum("ij,ik,jl->ijkl", weight, u, u))
+
+    return _mapped(whole, affinity, supply)
+
+
+def mixing_jvp(
+    affinity: Matrices, supply: Supplies, change: Matrices
+) -> Float[Array, "*members group partner_group"]:
+    """The change in p for a small symmetric `change` in phi, in N^2 operations."""
+    return _mapped(
+        lambda weight, relative, share, d: weight * _sandwich(relative, share, (d + d.T) / 2),
+        affinity,
+        supply,
+        change,
+    )
+
+
+def mixing_vjp(
+    affinity: Matrices, supply: Supplies, weights: Matrices
+) -> Float[Array, "*members group group"]:
+    """The gradient of sum(weights * p), with phi_kl and phi_lk moving as one, in N^2 operations."""
+    return _mapped(
+        lambda weight, relative, share, w: _together(_sandwich(share, relative, weight * w)),
+        affinity,
+        supply,
+        weights,
+    )
+
+
+def own_effects(affinity: Matrix, supply: ByGroup) -> Matrix:
+    """dp_ij / dphi_ij: how an affinity moves its own entry of p."""
+    weight, relative, share = _factors(affinity, supply)
+    own, across = 1 - relative * share, jnp.outer(relative * share, relative * share)
+    return weight * (jnp.outer(own, own) + jnp.where(jnp.eye(len(share), dtype=bool), 0, across))
+
+
+def mixing_derivatives(
+    mixing: Any, *supplies: Float[ArrayLike, "group"], time: Time = 0.0
+) -> dict[str, Float[Array, "group partner_group ..."]]:
+    """The derivatives of any mixing's p with respect to each of its parameters and to the supplies.
+
+    Each has p's two axes and then the parameter's own; mirror entries of a symmetric one move
+    together. Give one supply, or for two sexes the men's and the women's: the keys are then
+    "supply", or "male_supply" and "female_supply".
+
+    >>> import jmix
+    >>> print(mixing_derivatives(jmix.Preferred(0.5), [1, 3])["fraction"].round(3))
+    [[ 0.75 -0.75]
+     [-0.25  0.25]]
+    """
+    two_sex, own = isinstance(mixing, TwoSexMixing), floats(*supplies)
+    checked = mixing.matrices(*own, time)[0] if two_sex else mixing.matrix(*own, time)
+    shifts = Shifts.of(mixing)
+
+    def matrix(shift: Array, *own: Array) -> Array:
+        p = shifts.applied(mixing, shift).formula(*own, time)
+        return p[0] if two_sex else p
+
+    slopes = jax.jacfwd(matrix, tuple(np.arange(1 + len(own)).tolist()))(
+        jnp.zeros(shifts.count, checked.dtype), *own
+    )
+    # NaN where p is not valid.
+    by_parameter, *by_supply = (slope + 0 * checked[..., None] for slope in slopes)
+    names = ("male_supply", "female_supply") if two_sex else ("supply",)
+    return shifts.split(by_parameter) | dict(zip(names, by_supply, strict=True))

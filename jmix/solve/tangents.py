@@ -1,0 +1,44 @@
+"""Carrying derivatives along with a solution: each function of a step goes through jax.jvp."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jmix.solve.problem import Evolution, Outputs
+
+
+def push(
+    function: Callable[[Any, Any], Any], problem: Evolution, value: Any, tangents: Any
+) -> tuple[Any, Any]:
+    """function(problem, value), and its tangents along each of the problem's directions.
+
+    Tangents have a leading axis of directions, and are None where there is nothing to move.
+    """
+    if not problem.directions:
+        return function(problem, value), None
+    moving, fixed = eqx.partition(value, eqx.is_inexact_array)
+
+    def moved(shift: jax.Array, moving: Any) -> tuple[Any, Any]:
+        return eqx.partition(
+            function(problem.moved(shift), eqx.combine(moving, fixed)), eqx.is_inexact_array
+        )
+
+    def along(direction: jax.Array, tangent: Any) -> tuple[Any, Any, Any]:
+        return jax.jvp(
+            moved, (jnp.zeros_like(direction), moving), (direction, tangent), has_aux=True
+        )
+
+    result, changes, rest = jax.vmap(along, out_axes=(None, 0, None))(
+        jnp.eye(problem.directions), tangents
+    )
+    return eqx.combine(result, rest), changes
+
+
+def with_slopes(problem: Evolution, outputs: Outputs, tangents: Any) -> Outputs:
+    """A report with `d_name`, by direction, for each output whose derivatives are wanted."""
+    return outputs | {
+        f"d_{name}": tangents[name] for name in outputs if name in problem.differentiated
+    }

@@ -1,0 +1,148 @@
+"""Computing chunks on the workers of a Dask cluster. Each worker writes its own."""
+
+import contextlib
+import dataclasses
+import io
+import itertools
+import logging
+import pickle
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jmix.errors import InputError
+from jmix.sweep.store import Store
+from jmix.sweep.study import Study
+from jmix.sweep.user_code import Source, run_source, source_of
+from jmix.tables.read import read_array
+
+try:
+    import cloudpickle
+    import distributed
+except ImportError:
+    raise InputError(
+        "cluster: Dask is not installed. Install jmix with its extra, as in pip install '.[dask]'."
+    ) from None
+
+_ATTEMPTS = 3
+_LOADING = threading.Lock()
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, item: Any) -> Any:
+        # Workers share the file system, so a mapped stack of members travels as its path.
+        if isinstance(item, np.memmap) and item.filename:
+            return read_array, (Path(item.filename),)
+        return super().reducer_override(item)
+
+
+class _Job(distributed.WorkerPlugin):
+    """Carries a study to every worker, those that join later too. Each unpacks it once."""
+
+    def __init__(self, study: Study, store: Store) -> None:
+        self.name = f"jmix-{uuid.uuid4().hex}"
+        self._source: Source | None = source_of(type(study.recorder.model))
+        packed = io.BytesIO()
+        _Pickler(packed).dump((study, dataclasses.replace(store, place=store.place.absolute())))
+        self._packed = packed.getvalue()
+        self._unpacked: tuple[Study, Store] | None = None
+
+    def unpacked(self) -> tuple[Study, Store]:
+        with _LOADING:
+            if self._unpacked is None:
+                if self._source:
+                    run_source(self._source)
+                self._unpacked = pickle.loads(self._packed)
+            return self._unpacked
+
+
+def _compute(name: str, index: int) -> int:
+    worker = distributed.get_worker()
+    study, store = worker.plugins[name].unpacked()  # type: ignore[attr-defined]
+    if not store.place.is_dir():
+        raise InputError(
+            f"{store.place}: the worker {worker.address} cannot see it. Write to a shared file system."
+        )
+    store.write(index, study.compute(*store.span(index), 1))
+    return index
+
+
+@contextlib.contextmanager
+def connect(cluster: Any) -> Iterator[Any]:
+    """A client, from a client or a Dask cluster, a scheduler's address, or a number of workers."""
+    if isinstance(cluster, distributed.Client):
+        yield cluster
+    elif isinstance(cluster, int):
+        if not 1 <= cluster <= 1024:
+            raise InputError(f"workers: got {cluster}. Give from 1 to 1024.")
+        here: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        with (
+            distributed.LocalCluster(
+                n_workers=cluster,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                memory_limit=None,
+                silence_logs=logging.CRITICAL,
+                scheduler_kwargs=here,
+                dashboard_address=None,
+                worker_dashboard_address=None,
+            ) as local,
+            distributed.Client(local, set_as_default=False) as client,
+        ):
+            yield client
+    else:
+        try:
+            client = distributed.Client(cluster, set_as_default=False, timeout=10)
+        except (OSError, ValueError, TypeError):
+            raise InputError(
+                f"scheduler: none answers at {cluster}. Check the address, and that it is running."
+            ) from None
+        with client:
+            yield client
+
+
+def compute_chunks(
+    client: Any, study: Study, store: Store, chunks: Iterable[int], finished: Callable[[int], None]
+) -> None:
+    """As the local function. Dask hands a lost worker's chunks to the others."""
+    job, waiting, attempts = _Job(study, store), iter(chunks), dict[Any, tuple[int, int]]()
+    running = distributed.as_completed(loop=client.loop)
+
+    def submit(index: int, attempt: int) -> None:
+        future = client.submit(_compute, job.name, index, key=f"{job.name}-{index}-{attempt}")
+        attempts[future] = (index, attempt)
+        running.add(future)
+
+    def top_up() -> None:
+        # A few chunks for each thread keep the workers busy, and the scheduler's memory flat.
+        room = 4 * max(sum(client.nthreads().values()), 2) - len(attempts)
+        for index in itertools.islice(waiting, max(room, 0)):
+            submit(index, 1)
+
+    client.register_plugin(job)
+    try:
+        top_up()
+        for batch in running.batches():
+            for future in batch:
+                index, attempt = attempts.pop(future)
+                try:
+                    finished(future.result())
+                except distributed.KilledWorker:
+                    if attempt == _ATTEMPTS:
+                        raise InputError(
+                            f"cluster: chunk {index} keeps killing its workers. Give them more memory, and run the same command again."
+                        ) from None
+                    submit(index, attempt + 1)
+                except (OSError, distributed.CancelledError):
+                    raise InputError(
+                        "cluster: the scheduler is gone. Run the same command again: what is finished is kept."
+                    ) from None
+            top_up()
+    finally:
+        with contextlib.suppress(OSError, RuntimeError):
+            client.cancel(list(attempts))
+            client.unregister_worker_plugin(job.name)

@@ -1,0 +1,152 @@
+"""Designs for global sensitivity. Like any other, each is a pure function of a member's index."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jmix.errors import InputError
+from jmix.models.base import Labels
+from jmix.parameters import Dims, axis_of
+from jmix.sweep import points
+from jmix.sweep.design import Sampled, sampled
+from jmix.sweep.factors import Factor
+from jmix.sweep.spec import MOST_MEMBERS, DesignSpec, SensitivitySpec
+
+Marks = dict[str, Int[np.ndarray, "member"]]
+
+MORRIS_LEVELS = 4
+MORRIS_STEP = MORRIS_LEVELS / (2 * (MORRIS_LEVELS - 1))
+MOST_FACTORS = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rows(points.Points):
+    """Points in rows of equal length. `owner` gives each coordinate's factor."""
+
+    owner: tuple[int, ...] = ()
+
+    def _rows(self, start: int, stop: int, length: int) -> tuple[int, int, np.ndarray, np.ndarray]:
+        """The rows that a block touches, and each member's row among those and place within it."""
+        row, place = np.divmod(np.arange(start, stop), length)
+        return int(row[0]), int(row[-1]) + 1, row - row[0], place
+
+
+class Saltelli(_Rows):
+    """A row holds two Sobol points, and then the first with each factor taken from the second."""
+
+    @functools.cached_property
+    def _base(self) -> points.Sobol:
+        return points.Sobol(self.size // (max(self.owner) + 3), 2 * self.width, self.seed)
+
+    def block(self, start: int, stop: int) -> points.Unit:
+        first, last, row, place = self._rows(start, stop, max(self.owner) + 3)
+        both = self._base.block(first, last)[row]
+        second = (place[:, None] == 1) | (place[:, None] - 2 == np.array(self.owner))
+        return np.where(second, both[:, self.width :], both[:, : self.width])
+
+    def marks(self, start: int, stop: int) -> Marks:
+        return {"changed_factor": np.arange(start, stop) % (max(self.owner) + 3) - 2}
+
+
+class Morris(_Rows):
+    """A row is a path on a grid of four levels, which moves each factor once, in a random order."""
+
+    def _paths(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each member: its path's first point, when each factor moves, and how far along it is."""
+        count = max(self.owner) + 1
+        first, last, row, place = self._rows(start, stop, count + 1)
+        draws = points.Random(self.size, self.width + count, self.seed).block(first, last)
+        origin = np.floor(draws[:, : self.width] * MORRIS_LEVELS) / (MORRIS_LEVELS - 1)
+        return origin[row], draws[:, self.width :].argsort(axis=1).argsort(axis=1)[row], place
+
+    def block(self, start: int, stop: int) -> points.Unit:
+        origin, turn, place = self._paths(start, stop)
+        moved = turn[:, self.owner] < place[:, None]
+        return np.clip(origin + moved * np.where(origin < 0.5, MORRIS_STEP, -MORRIS_STEP), 0, 1)
+
+    def marks(self, start: int, stop: int) -> Marks:
+        origin, turn, place = self._paths(start, stop)
+        factor = np.where(place > 0, (turn == place[:, None] - 1).argmax(axis=1), -1)
+        leading = origin[np.arange(len(place)), np.searchsorted(self.owner, factor)]
+        return {"changed_factor": factor, "direction": np.where(leading < 0.5, 1, -1) * (place > 0)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Probing(Sampled):
+    """A design whose result also holds what its indices are computed from."""
+
+    options: SensitivitySpec
+    # Each factor: its name, its parameter, the entries that it sets, and their ranges.
+    catalogue: Sequence[Mapping[str, Any]]
+
+    def marks(self, start: int, stop: int) -> Marks:
+        return self.points.marks(start, stop) if isinstance(self.points, Saltelli | Morris) else {}
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"sensitivity": self.options.model_dump()}
+
+    def attributes(self) -> dict[str, Any]:
+        return {"factors": list(self.catalogue)}
+
+
+def probing(
+    factors: Sequence[Factor],
+    spec: DesignSpec,
+    options: SensitivitySpec,
+    dims: Mapping[str, Dims],
+    labels: Labels,
+) -> Probing:
+    """The design of a [sensitivity] table. [design] members counts its rows."""
+    if (
+        spec.kind == "grid"
+        or spec.points
+        or (options.method in ("sobol", "morris") and spec.kind not in (None, "sobol"))
+    ):
+        raise InputError(
+            f"design: the method {options.method!r} makes its own. Give only members and seed."
+        )
+    plain = sampled(
+        factors,
+        spec.model_copy(update={"kind": spec.kind or "sobol", "members": spec.members or 1024}),
+    )
+    catalogue, owner = [], []
+    for factor in factors:
+        entries, limits = factor.entries, factor.spec.uniform or factor.spec.log_uniform
+        if options.method == "derivative" and not limits:
+            raise InputError(
+                f"{factor.key}: listed values have no slope. Give a range, or choose another method."
+            )
+        places = [np.argwhere(entries.slots == slot)[0].tolist() for slot in range(entries.count)]
+        about = {
+            "parameter": entries.name,
+            "range": limits,
+            "logarithmic": bool(factor.spec.log_uniform),
+        }
+        if options.by_entry and factor.width > 1:
+            for place in places:
+                names = [
+                    str(labels[axis_of(dim)][i] if axis_of(dim) in labels else i)
+                    for dim, i in zip(dims[entries.name], place, strict=True)
+                ]
+                owner.append(len(catalogue))
+                catalogue.append(
+                    {"name": f"{entries.name}[{', '.join(names)}]", "entries": [place], **about}
+                )
+        else:
+            owner.extend(itertools.repeat(len(catalogue), factor.width))
+            catalogue.append({"name": factor.key, "entries": places, **about})
+    kinds = {"sobol": (Saltelli, 2), "morris": (Morris, 1)}
+    kind, extra = kinds.get(options.method, (None, 0))
+    size = plain.size * (len(catalogue) + extra if kind else 1)
+    if size > MOST_MEMBERS or len(catalogue) > MOST_FACTORS or plain.size < 8:
+        raise InputError(
+            f"members: {plain.size:,} rows for {len(catalogue):,} factors take {size:,} solves. Give at least 8 rows, "
+            f"and at most {MOST_FACTORS:,} factors and {MOST_MEMBERS:,} solves."
+        )
+    own = kind(size, len(owner), spec.seed, tuple(owner)) if kind else plain.points
+    return Probing(factors, own, plain.table, options, catalogue)
