@@ -7,6 +7,15 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """Keeps compiled code out of the user's cache, and shares it among the tests' processes."""
+    folder = tmp_path_factory.getbasetemp()
+    os.environ["JMIX_CACHE"] = str(
+        (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache"
+    )
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real data, which is other people's and so not in this repository."""

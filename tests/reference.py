@@ -81,3 +81,20 @@ def epidemic(affinity, until, *, kind="sis", recovered_mix=False, **rates):
 
 def central_difference(function, x, direction=1.0, step=1e-5):
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def best_reciprocal(counts, supply):
+    """The optimum of a free fit, without gradients: s_i p_ij = (n_ij + n_ji) / (l_i + l_j)."""
+    share, both = supply / supply.sum(), counts + counts.T
+    levels = counts.sum(axis=1) / share
+    for _ in range(20_000):
+        flows = both / (levels[:, None] + levels)
+        levels = levels * flows.sum(axis=1) / share
+    return flows / share[:, None]
+
+
+def deviance(counts, p):
+    seen = counts > 0
+    return 2 * np.sum(
+        counts[seen] * np.log(counts[seen] / (counts.sum(axis=1, keepdims=True) * p)[seen])
+    )

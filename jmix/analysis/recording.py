@@ -14,7 +14,6 @@ from jmix.analysis.outputs import Moment, Needs, Output
 from jmix.analysis.threshold import endemic_state, off_threshold
 from jmix.arrays import ByGroup, Scalar
 from jmix.models.base import Model, State, Stepwise
-from jmix.parameters import replace
 from jmix.solve.problem import Iteration, Outputs, Peak, Problem
 from jmix.solve.tangents import with_slopes
 from jmix.status import Status
@@ -36,7 +35,9 @@ class Recording(eqx.Module):
         return self.gradients.shifts.count if self.differentiated else 0
 
     def moved(self, shift: Float[Array, "direction"]) -> Any:
-        return replace(self, {("model",): self.gradients.shifts.applied(self.model, shift)})
+        return type(self)(
+            self.gradients.shifts.applied(self.model, shift), self.outputs, Gradients()
+        )
 
     def needs(self, what: Needs) -> bool:
         return any(output.needs is what for _, output in self.outputs)
@@ -50,18 +51,18 @@ class Snapshot(Recording):
 
     def __call__(self) -> Outputs:
         if not self.differentiated:
-            return self._look()
+            return self._look(self.model)
 
         def look(shift: Array) -> tuple[Outputs, Outputs]:
-            outputs = self.moved(shift)._look()
+            outputs = self._look(self.moved(shift).model)
             return {name: outputs[name] for name in self.differentiated}, outputs
 
         # Eigenvalues and resting states carry their own exact derivatives, so no loop is reversed.
         slopes, outputs = jax.jacrev(look, has_aux=True)(jnp.zeros(self.directions))
         return with_slopes(self, outputs, slopes)  # type: ignore[arg-type]
 
-    def _look(self) -> Outputs:
-        time, model = jnp.zeros(()), self.model.at(0.0)
+    def _look(self, model: Any) -> Outputs:
+        time, model = jnp.zeros(()), model.at(0.0)
         moments = {Needs.START: Moment(model, time, model.initial_state())}
         faults = [model.fault(time, moments[Needs.START].state)]
         if self.needs(Needs.DISEASE_FREE) or self.needs(Needs.ENDEMIC):

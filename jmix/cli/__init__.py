@@ -1,5 +1,6 @@
 """The command line: parse, call the library, print. JAX loads only once a command needs it."""
 
+import gc
 import os
 import signal
 import sys
@@ -20,6 +21,8 @@ def _stop(number: int, frame: Any) -> NoReturn:
 
 def main() -> None:
     """Run the command line. Bad input ends in one short message and exit code 2."""
+    # Importing JAX makes so many objects that collecting as often as usual costs a fifth of a second.
+    gc.set_threshold(200_000)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     for stream in (sys.stdout, sys.stderr):

@@ -62,23 +62,23 @@ def _larger(a: Any, b: Any) -> Array:
     return jnp.where(a > b, a, b)
 
 
+def begin(method: Method, problem: Problem) -> Position:
+    time, state = jnp.zeros(()), problem.initial_state()
+    return Position(
+        time, state, method.begin(problem, time, state), first_peak(problem, time, state)
+    )
+
+
 def _start(method: Method, settings: Settings, problem: Problem) -> Progress:
-    time = jnp.zeros(())
-
-    def begin(problem: Problem, _: None) -> Position:
-        state = problem.initial_state()
-        return Position(
-            time, state, method.begin(problem, time, state), first_peak(problem, time, state)
-        )
-
-    position, tangents = push(begin, problem, None, None)
+    position, tangents = push(lambda own, _: begin(method, own), problem, None, None)
+    time = position.time
     size = first_step(position.state, problem.vector_field(time, position.state), settings)
     fault = problem.fault(time, position.state)
     status = jnp.where(fault != 0, fault, _RUNNING).astype(int)
     return Progress(position, tangents, size, time, jnp.zeros((), int), status)
 
 
-def _attempt(
+def attempt(
     method: Method, settings: Settings, wanted: Scalar, problem: Problem, now: Position
 ) -> Attempt:
     stops = problem.breaks()
@@ -101,14 +101,14 @@ def _step(
     method: Method, settings: Settings, problem: Problem, now: Progress
 ) -> tuple[Progress, Flag, Scalar, Step]:
     tried, tangents = push(
-        functools.partial(_attempt, method, settings, now.size), problem, now.position, now.tangents
+        functools.partial(attempt, method, settings, now.size), problem, now.position, now.tangents
     )
 
-    def squared_error(attempt: Attempt, before: Position) -> Scalar:
+    def squared_error(own: Attempt, before: Position) -> Scalar:
         def scale(old: Array, new: Array) -> Array:
             return settings.atol + settings.rtol * _larger(jnp.abs(old), jnp.abs(new))
 
-        return mean_square(attempt.error, jax.tree.map(scale, before.state, attempt.position.state))
+        return mean_square(own.error, jax.tree.map(scale, before.state, own.position.state))
 
     error = squared_error(tried, now.position)
     if tangents:
@@ -145,11 +145,12 @@ def _sample(problem: Problem, step: Step, time: Scalar) -> Outputs:
     return problem.sample(time, step.curve.at((time - step.time) / step.size))
 
 
-def _report(settings: Settings, problem: Problem, end: Progress) -> Outputs:
-    def report(problem: Problem, at: Position) -> Outputs:
-        return problem.report(
-            at.time, at.state, last_peak(problem, at.peak, at.time, at.state, settings)
-        )
+def report_at(settings: Settings, problem: Problem, at: Position) -> Outputs:
+    return problem.report(
+        at.time, at.state, last_peak(problem, at.peak, at.time, at.state, settings)
+    )
 
-    outputs = with_slopes(problem, *push(report, problem, end.position, end.tangents))
-    return outputs | {"status": end.status, "steps": end.steps}
+
+def _report(settings: Settings, problem: Problem, end: Progress) -> Outputs:
+    pushed = push(functools.partial(report_at, settings), problem, end.position, end.tangents)
+    return with_slopes(problem, *pushed) | {"status": end.status, "steps": end.steps}

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jmix.errors import InputError
@@ -14,20 +16,32 @@ from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.kernel import Kernel
 from jmix.solve.iterated import iterated
 from jmix.solve.pool import Pool
-from jmix.solve.problem import Ensemble, Iteration, Layout, Outputs, Program, Results, Settings
+from jmix.solve.problem import Ensemble, Iteration, Layout, Program, Results, Settings
 from jmix.solve.workers import platform
 from jmix.status import Status
 
 Backend = Literal["auto", "fused", "diffrax"]
 Runner = Callable[[Ensemble, int], Results]
 
-# Under vmap all lanes step until the last member is done. Those that need more steps than this
-# are set aside, and solved again on few lanes.
-FIRST_TRY_STEPS = 2048
+# Under vmap all lanes step until the last member is done, and in reverse each step is kept. So
+# members that need more steps than the first of these are solved again, on few lanes.
+_STEPS = {"forward": (2048, math.inf), "reverse": (512, 2**15)}
 # Directions for each output, above which derivatives cost less in reverse through diffrax.
-_MOST_FORWARD = {"fused": 250, "diffrax": 8}
+_MOST_FORWARD = {"fused": 100, "diffrax": 4}
 # Threads that start together would each compile the same code.
-_COMPILING = threading.Lock()
+_COMPILING = threading.RLock()
+
+
+class Attempt:
+    """One way to solve members, which is built and compiled only if some member comes to it."""
+
+    def __init__(self, build: Callable[[], Runner], *, stiff: bool = False) -> None:
+        self._build, self.stiff = functools.cache(build), stiff
+
+    @property
+    def runner(self) -> Runner:
+        with _COMPILING:
+            return self._build()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,43 +50,68 @@ class Engine:
 
     backend: str
     reason: str
-    first: Runner
-    # For the members that ran out of steps, in turn, each with whether it is implicit.
-    retries: tuple[tuple[Runner, bool], ...] = ()
-    stiff: bool = False
+    # Each takes the members that ran out of steps in the one before.
+    attempts: tuple[Attempt, ...]
 
     def __call__(self, ensemble: Ensemble, threads: int) -> Results:
-        results = self.first(ensemble, threads)
-        stiff = np.full(ensemble.size, self.stiff)
-        for retry, implicit in self.retries:
+        first, *later = self.attempts
+        results = first.runner(ensemble, threads) | {"stiff": np.full(ensemble.size, first.stiff)}
+        for attempt in later:
             left = np.flatnonzero(results["status"] == Status.STEP_LIMIT)
             if left.size:
-                again = retry(ensemble.take(left), threads)
+                again = attempt.runner(ensemble.take(left), threads) | {
+                    "stiff": np.array(attempt.stiff)
+                }
                 for name in results.keys() & again.keys():
                     results[name][left] = again[name]
-                stiff[left] = implicit
-        return results | {"stiff": stiff}
+        return results
 
 
 def _fused(
-    build: Callable[[], Kernel], layout: Layout, backend: Backend, obstacle: str = ""
+    program: Callable[[Any], Program], layout: Layout, settings: Settings | None, backend: Backend
 ) -> tuple[Kernel | None, str]:
     """The kernel if it should and can be used, and the reason for the choice."""
     if backend == "diffrax":
         return None, "asked for"
     if backend == "auto" and platform() != "cpu":
         return None, f"JAX has a {platform().upper()}, and the fused kernel runs on CPUs only"
-    if any(shape.dtype == np.float32 for shape in layout.shapes):
-        obstacle = "float32"
-    if not obstacle:
-        try:
-            return build(), "asked for" if backend == "fused" else "the fastest on a CPU"
-        except UnsupportedError as error:
-            obstacle = str(error)
-    reason = f"the fused kernel does not support {obstacle}"
+    try:
+        if not jax.config.jax_enable_x64:
+            raise UnsupportedError("float32")
+        return Kernel(
+            program, layout, settings
+        ), "asked for" if backend == "fused" else "the fastest on a CPU"
+    except UnsupportedError as error:
+        reason = f"the fused kernel does not support {error}"
     if backend == "fused":
         raise InputError(f'backend: {reason}. Choose "auto" or "diffrax".')
     return None, reason
+
+
+def _adaptive(settings: Settings, *, for_kernel: bool = True) -> Program:
+    # These import diffrax, which a cached kernel does not need.
+    from jmix.solve import adaptive, implicit, methods
+
+    explicit = methods.Unrolled() if for_kernel else methods.Library()
+    return adaptive.adaptive(implicit.Implicit(settings) if settings.stiff else explicit, settings)
+
+
+def _forward(layout: Layout, settings: Settings, lanes: int) -> Runner:
+    return Pool(_adaptive(settings, for_kernel=False), layout, settings.times, lanes)
+
+
+def _reverse(layout: Layout, settings: Settings, lanes: int) -> Runner:
+    from jmix.solve.backward import solve_backward
+
+    slopes = vmapped(lambda problem: solve_backward(problem, settings), layout, lanes)
+    if not settings.times:
+        return slopes
+
+    def plain(part: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda problem, *rest: part(problem.moved(np.zeros(problem.directions)), *rest)
+
+    samples = Pool(Program(*map(plain, _adaptive(settings))), layout, settings.times, lanes)
+    return lambda *args: samples(*args) | slopes(*args)
 
 
 def solver(layout: Layout, settings: Settings, backend: Backend) -> Engine:
@@ -83,52 +122,46 @@ def solver(layout: Layout, settings: Settings, backend: Backend) -> Engine:
 
 @functools.lru_cache(maxsize=32)
 def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -> Engine:
-    if isinstance(layout.member(layout.shapes), Iteration):
-        steps = iterated(settings)
-        kernel, reason = _fused(lambda: Kernel(steps, layout, settings.times), layout, backend)
-        lanes = block_size(layout)
-        return Engine(
-            "fused" if kernel else "diffrax",
-            reason,
-            kernel or Pool(steps, layout, settings.times, lanes),
-        )
-
-    # These import diffrax, which an ensemble without trajectories does not need.
-    from jmix.solve.adaptive import adaptive
-    from jmix.solve.methods import Library, Unrolled, diffrax_solver
-    from jmix.solve.reference import solve_backward
-
     problem = layout.member(layout.shapes)
-    spread = problem.directions / max(len(problem.differentiated), 1)
-    first: Runner | None = None
-    reason = f"{problem.directions} derivatives are cheaper in reverse, which only diffrax has"
+    if isinstance(problem, Iteration):
+        kernel, reason = _fused(iterated, layout, settings, backend)
+        only = Attempt(
+            lambda: kernel or Pool(iterated(settings), layout, settings.times, block_size(layout))
+        )
+        return Engine("fused" if kernel else "diffrax", reason, (only,))
+
+    spread = 0 if settings.stiff else problem.directions / max(len(problem.differentiated), 1)
+    kernel, reason = (
+        None,
+        f"{problem.directions} derivatives cost less in reverse, which only diffrax has",
+    )
     if backend != "auto" or spread <= _MOST_FORWARD["fused"]:
-        obstacle = "the implicit method that stiff = true asks for" if settings.stiff else ""
-        first, reason = _fused(
-            lambda: Kernel(adaptive(Unrolled(), settings), layout, settings.times),
-            layout,
-            backend,
-            obstacle,
+        kernel, reason = _fused(_adaptive, layout, settings, backend)
+    way = "reverse" if spread > _MOST_FORWARD["diffrax"] else "forward"
+
+    def on_diffrax(build: Callable[..., Runner], fewer: int, **changes: Any) -> Runner:
+        lanes = block_size(layout)
+        return build(
+            layout, dataclasses.replace(settings, **changes), max(lanes // fewer, min(lanes, 4))
         )
 
-    def on_diffrax(lanes: int, **changes: Any) -> Runner:
-        changed = dataclasses.replace(settings, **changes)
-        if spread > _MOST_FORWARD["diffrax"]:
-            return vmapped(lambda own: solve_backward(own, changed), layout, lanes)
-        return Pool(
-            adaptive(Library(diffrax_solver(changed)), changed), layout, settings.times, lanes
+    def implicit() -> Runner:
+        again = (
+            kernel
+            and _fused(_adaptive, layout, dataclasses.replace(settings, stiff=True), "auto")[0]
         )
+        return again or on_diffrax(_forward, 16, stiff=True)
 
-    name, lanes = "diffrax" if first is None else "fused", block_size(layout)
-    few = max(lanes // 16, min(lanes, 4))
-    retries: list[tuple[Runner, bool]] = []
-    if first is None:
-        first = on_diffrax(lanes, max_steps=min(settings.max_steps, FIRST_TRY_STEPS))
-        if settings.max_steps > FIRST_TRY_STEPS:
-            retries.append((on_diffrax(few), bool(settings.stiff)))
+    attempts = [Attempt(lambda: kernel, stiff=bool(settings.stiff))] if kernel else []  # type: ignore[arg-type, return-value]
+    limits = () if kernel else sorted({min(limit, settings.max_steps) for limit in _STEPS[way]})
+    for limit, fewer in zip(limits, (1, 16), strict=False):
+        build = functools.partial(
+            on_diffrax, _reverse if way == "reverse" else _forward, fewer, max_steps=limit
+        )
+        attempts.append(Attempt(build, stiff=bool(settings.stiff)))
     if settings.stiff is None:
-        retries.append((on_diffrax(few, stiff=True), True))
-    return Engine(name, reason, first, tuple(retries), bool(settings.stiff))
+        attempts.append(Attempt(implicit, stiff=True))
+    return Engine("fused" if kernel else "diffrax", reason, tuple(attempts))
 
 
 def evaluator(layout: Layout, backend: Backend) -> Engine:
@@ -137,14 +170,17 @@ def evaluator(layout: Layout, backend: Backend) -> Engine:
         return _evaluator(layout, "diffrax" if backend == "diffrax" else "auto", platform())
 
 
+def _calling(_: None) -> Program:
+    return Program(lambda member, _: member())
+
+
 @functools.lru_cache(maxsize=32)
 def _evaluator(layout: Layout, backend: Backend, device: str) -> Engine:
-    def evaluate(member: Callable[[], Outputs], _: Any = None) -> Outputs:
-        return member()
-
-    kernel, reason = _fused(lambda: Kernel(Program(evaluate), layout), layout, backend)
-    if kernel is None:
-        return Engine(
-            "diffrax", reason, vmapped(evaluate, layout, 8 * block_size(layout, with_state=False))
+    kernel, reason = _fused(_calling, layout, None, backend)
+    only = Attempt(
+        lambda: (
+            kernel
+            or vmapped(lambda member: member(), layout, 8 * block_size(layout, with_state=False))
         )
-    return Engine("fused", reason, kernel)
+    )
+    return Engine("fused" if kernel else "diffrax", reason, (only,))

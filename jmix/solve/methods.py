@@ -7,11 +7,10 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix
 from jaxtyping import Array, Float
 
 from jmix.arrays import Scalar
-from jmix.solve.problem import Problem, Settings, State
+from jmix.solve.problem import Problem, State
 
 TERM = diffrax.ODETerm(lambda time, state, problem: problem.vector_field(time, state))
 
@@ -35,16 +34,6 @@ class Method(Protocol):
         """The next state, its estimated error, the next memory, and the curve."""
 
 
-def diffrax_solver(settings: Settings, *, forward: bool = True) -> diffrax.AbstractSolver:
-    """Tsit5, or Kvaerno5 for a stiff problem, whose cubic curve is too rough for saved times."""
-    # The loop over stages must be of a kind that the derivatives can pass through.
-    stages: Any = "lax" if forward else None
-    if not settings.stiff:
-        return diffrax.Tsit5(scan_kind=stages)
-    chord = diffrax.VeryChord(rtol=settings.rtol, atol=settings.atol, norm=optimistix.rms_norm)
-    return diffrax.Kvaerno5(root_finder=chord, scan_kind=stages)
-
-
 class Interpolant(eqx.Module):
     """The curve of one of diffrax's solvers."""
 
@@ -59,10 +48,10 @@ class Interpolant(eqx.Module):
         return jax.jvp(self.at, (fraction * one,), (one,))
 
 
-class Library(eqx.Module):
-    """One of diffrax's solvers, stepped by hand."""
+class Library:
+    """diffrax's Tsit5, stepped by hand. Its loop over the stages suits XLA."""
 
-    solver: diffrax.AbstractSolver
+    solver = diffrax.Tsit5(scan_kind="lax")
 
     def begin(self, problem: Problem, time: Scalar, state: State) -> Any:
         return self.solver.init(TERM, time, time + 1, state, problem)

@@ -18,6 +18,9 @@ Outputs = dict[str, Shaped[Array, "..."]]
 # Outputs with a leading axis of members.
 Results = dict[str, Shaped[np.ndarray, "member ..."]]
 
+# The name of the axis of members under `Layout.vmap`.
+LANES = "lanes"
+
 
 class Peak(NamedTuple):
     """The highest value of a problem's signal so far, and when it came."""
@@ -48,7 +51,7 @@ class Evolution(eqx.Module):
         return ()
 
     def moved(self, shift: Float[Array, "direction"]) -> Any:
-        """The problem with its parameters moved by so much in each direction."""
+        """The problem with its parameters moved by so much in each direction, and none to move in."""
         return self
 
     def sample(self, time: Scalar, state: State) -> Outputs:
@@ -132,7 +135,10 @@ class Layout:
         def mapped(arrays: Sequence[Array], *rest: Any) -> Any:
             axes = ([0 if varied else None for varied in self.varied], 0)
             of_one = jax.vmap(
-                lambda own, rest: function(self.member(own), *rest), axes, axis_size=size
+                lambda own, rest: function(self.member(own), *rest),
+                axes,
+                axis_name=LANES,
+                axis_size=size,
             )
             return of_one(list(arrays), rest)
 

@@ -5,13 +5,13 @@ from typing import Any, Literal
 import diffrax
 import jax
 import jax.numpy as jnp
+import optimistix
 
 from jmix.arrays import Scalar
-from jmix.solve.methods import TERM, Interpolant, diffrax_solver
+from jmix.solve.methods import TERM, Interpolant
 from jmix.solve.peak import first_peak, follow_peak, last_peak
 from jmix.solve.problem import Outputs, Problem, Settings, State
 from jmix.solve.steps import first_step, shortest_step
-from jmix.solve.tangents import with_slopes
 from jmix.status import Status
 
 Derivatives = Literal["reverse", "forward"]
@@ -85,7 +85,13 @@ def solve_one(
         dtmin=shortest_step(settings, dtype),
         force_dtmin=False,
     )
-    method = diffrax_solver(settings, forward=derivatives == "forward")
+    # The loop over stages must be of a kind that the derivatives can pass through.
+    stages: Any = "lax" if derivatives == "forward" else None
+    method: diffrax.AbstractSolver = diffrax.Tsit5(scan_kind=stages)
+    if settings.stiff:
+        chord = diffrax.VeryChord(rtol=settings.rtol, atol=settings.atol, norm=optimistix.rms_norm)
+        method = diffrax.Kvaerno5(root_finder=chord, scan_kind=stages)
+    # The implicit method's cubic curve is too rough for saved times, so it steps to each.
     stops = times if settings.stiff and settings.times else None
     breaks = problem.breaks()
     if breaks.size or stops is not None:
@@ -123,14 +129,3 @@ def solve_one(
     )
     report = problem.report(time, state, last_peak(problem, peak, time, state, settings))
     return report | solution.ys.get("samples", {}) | {"status": status}
-
-
-def solve_backward(problem: Problem, settings: Settings) -> Outputs:
-    """As `solve_one`, with `d_name` for each differentiated output, at one backward pass for each."""
-
-    def solved(shift: jax.Array) -> tuple[Outputs, Outputs]:
-        outputs = solve_one(problem.moved(shift), settings, "reverse")
-        return {name: outputs[name] for name in problem.differentiated}, outputs
-
-    slopes, outputs = jax.jacrev(solved, has_aux=True)(jnp.zeros(problem.directions))
-    return with_slopes(problem, outputs, slopes)

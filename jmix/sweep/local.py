@@ -38,10 +38,12 @@ def compute_chunks(
 
     with ThreadPoolExecutor(2 * len(devices)) as pool:
         try:
-            for task in wait(
-                [pool.submit(work, device) for device in devices * 2], None, FIRST_EXCEPTION
-            ).done:
-                task.result()
+            tasks = {pool.submit(work, device) for device in devices * 2}
+            while tasks:
+                # A signal that another thread receives is handled only once this one wakes.
+                done, tasks = wait(tasks, 0.05, FIRST_EXCEPTION)
+                for task in done:
+                    task.result()
         finally:
             # After an error or Ctrl-C the chunks under way are still written, and no more begun.
             stop.set()

@@ -3,11 +3,13 @@
 import abc
 import dataclasses
 import functools
+import importlib.metadata
 
 import numpy as np
 from jaxtyping import Float, UInt32, UInt64
 
 from jmix.errors import InputError
+from jmix.solve.cache import cached
 
 Unit = Float[np.ndarray, "member coordinate"]
 
@@ -48,6 +50,15 @@ class Sobol(Points):
         self,
     ) -> tuple[UInt32[np.ndarray, "coordinate"], UInt32[np.ndarray, "bit coordinate"]]:
         """Point 0, and what point i differs by from the one before when i ends in so many 0 bits."""
+        bits = max((self.size - 1).bit_length(), 1)
+        # Importing scipy.stats takes longer than most studies do.
+        key = f"Sobol {importlib.metadata.version('scipy')} {np.__version__} {self.width} {self.seed} {bits}"
+        rows = np.frombuffer(
+            cached(key, lambda: self._from_scipy(bits).tobytes()), np.uint32
+        ).reshape(-1, self.width)
+        return rows[0], rows[1:]
+
+    def _from_scipy(self, bits: int) -> UInt32[np.ndarray, "1+bit coordinate"]:
         from scipy.stats import qmc
 
         engine = qmc.Sobol(self.width, bits=32, rng=self.seed)
@@ -55,16 +66,15 @@ class Sobol(Points):
         def draw() -> UInt32[np.ndarray, "coordinate"]:
             return (engine.random(1)[0] * 2.0**32).astype(np.uint32)
 
-        first = last = draw()
-        directions = []
-        for bit in range(max((self.size - 1).bit_length(), 1)):
+        rows = [last := draw()]
+        for bit in range(bits):
             if engine.num_generated < 2**bit:
                 if skipped := 2**bit - 1 - engine.num_generated:
                     engine.fast_forward(skipped)
                 last = draw()
             before, last = last, draw()
-            directions.append(before ^ last)
-        return first, np.array(directions)
+            rows.append(before ^ last)
+        return np.array(rows)
 
     def block(self, start: int, stop: int) -> Unit:
         first, directions = self._generators

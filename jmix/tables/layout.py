@@ -32,6 +32,10 @@ def find_table(
     sheet: Sheet, decimal: str | None, column: str | None, *, may_be_long: bool
 ) -> Table:
     """The table in a sheet. `column` picks the values of a long one."""
+    margin = min(
+        (next(i for i, cell in enumerate(row.cells) if cell != "") for row in sheet.rows), default=0
+    )
+    sheet = sheet._replace(rows=[Row(row.line, row.cells[margin:]) for row in sheet.rows])
     header, body = _header_and_body(sheet)
     columns = list(zip(*(row.cells for row in body), strict=True))
     worded = [
@@ -97,7 +101,12 @@ def _header_and_body(sheet: Sheet) -> tuple[list[str] | None, list[Row]]:
         width > 2 and len(body[-1].cells) == 1 and " " in _text(body[-1].cells[0]) and len(body) > 1
     ):
         body.pop()
-    if _is_numeric_header(body, width):
+    headed = (
+        bool(above)
+        and len(above[-1].cells) >= max(width - 1, 2)
+        and above[-1].line + 1 == body[0].line
+    )
+    if not headed and _is_numeric_header(body, width):
         above.append(body.pop(0))
     header = None
     if above and len(above[-1].cells) >= max(width - 1, min(width, 2)):

@@ -72,17 +72,57 @@ def test_stiff_members_are_solved_again_by_the_implicit_method(backend):
     assert_allclose(result["path"], [np.exp([0, -0.5, -2]), [1, 0, 0]], atol=1e-8)
 
 
-def test_the_stiff_solver_on_request_keeps_peaks_and_saved_times_accurate():
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_stiff_solver_on_request_keeps_peaks_and_saved_times_accurate(backend):
     model = jmix.SIR(mixing=jmix.General(np.eye(2)), **reference.CORE | {"transmission": 0.9})
     options = {"outputs": ["peak_prevalence", "peak_time", "infected"], "times": 7, "rtol": 1e-9}
-    stiff = jmix.run_ensemble(model, {}, 6, stiff=True, **options)
+    stiff = jmix.run_ensemble(model, {}, 6, stiff=True, backend=backend, **options)
     plain = jmix.run_ensemble(model, {}, 6, **options)
-    assert (stiff.attrs["backend"], plain.attrs["backend"]) == ("diffrax", "fused")
-    assert "implicit" in stiff.attrs["backend_reason"]
+    assert (stiff.attrs["backend"], plain.attrs["backend"]) == (backend, "fused")
+    assert (stiff["stiff"], plain["stiff"]) == (1, 0)
+    alone = jmix.simulate(model, 6, stiff=True, **options) if backend == "diffrax" else plain
     for name, rtol in {"peak_prevalence": 1e-7, "peak_time": 1e-5, "infected": 1e-7}.items():
         assert_allclose(stiff[name], plain[name], rtol=rtol)
-    with pytest.raises(ValueError, match=r"backend: .* implicit"):
-        jmix.run_ensemble(model, {}, 6, stiff=True, backend="fused")
+        assert_allclose(np.squeeze(alone[name]), plain[name][0], rtol=rtol)
+
+
+def test_a_stiff_problem_and_its_gradient_against_scipys_radau():
+    def slope(time, y, rate):
+        new = rate * y * (1 - y) * (1 + 0.5 * np.sin(time))
+        return new - rate / 4 * y
+
+    class Fast(jmix.Compartments):
+        rate: float
+        infected_compartments = ("infected",)
+
+        def initial_state(self):
+            return {"susceptible": 0.9 * self.population, "infected": 0.1 * self.population}
+
+        def vector_field(self, time, state):
+            force = self.contacts(time, state, state["infected"]) * (1 + 0.5 * jnp.sin(time))
+            change = self.rate * (force * state["susceptible"] - state["infected"] / 4)
+            return {"susceptible": -change, "infected": change}
+
+    def final(rate):
+        return reference.integrate(lambda t, y: slope(t, y, rate), [0.1], 3, "Radau")(3)[0]
+
+    model = Fast(mixing=jmix.Proportionate(), population=[1.0], activity=1, rate=1)
+    result = jmix.run_ensemble(
+        model,
+        {"rate": [30, 1e7]},
+        3,
+        gradients=["final_prevalence"],
+        with_respect_to=["rate"],
+        stiff=True,
+        rtol=1e-9,
+        atol=1e-12,
+    )
+    assert_allclose(result["final_prevalence"], [final(30), final(1e7)], rtol=1e-8)
+    assert_allclose(
+        result["d_final_prevalence_d_rate"][0],
+        reference.central_difference(final, 30, step=0.03),
+        rtol=1e-4,
+    )
 
 
 @pytest.mark.parametrize("groups", [5, 16, 40])
@@ -133,3 +173,26 @@ def test_new_values_compile_nothing_new(monkeypatch):
     first = run(2.0, 3)
     monkeypatch.setattr(native, "load", None)
     assert run(1.0, 50)[0] > first[0]
+
+
+def test_a_cached_kernel_is_used_untraced_but_only_for_the_same_program(monkeypatch):
+    from jmix.solve import engines
+    from jmix.solve.fused import kernel
+
+    def run(until=5, kind=jmix.SIR, **options):
+        engines._solver.cache_clear()
+        model = kind(
+            mixing=jmix.LikeWithLike(1, kernel=options.pop("kernel", "gaussian")),
+            **reference.CORE,
+            **options,
+        )
+        return jmix.run_ensemble(model, {}, until, outputs="final_prevalence")[
+            "final_prevalence"
+        ].item()
+
+    first = run()
+    others = [run(6), run(kind=jmix.SIS), run(recovered_mix=True), run(kernel="exponential")]
+    others += [run(kernel=lambda distance, k=k: k / (1 + distance)) for k in (0.5, 0.9)]
+    assert len({first, *others}) == 7
+    monkeypatch.setattr(kernel, "write_kernel", None)
+    assert run() == first

@@ -30,7 +30,7 @@ def both(function, x, m, target=None):
         }
 
     ensemble = Ensemble.of(Inputs(x[0], m[0]), Inputs(x, m))
-    fused = Kernel(Program(report), ensemble.layout, target=target)(ensemble, 2)
+    fused = Kernel(lambda _: Program(report), ensemble.layout, target=target)(ensemble, 2)
     return fused, jax.jit(jax.vmap(lambda member: report(member, None)))(Inputs(x, m))
 
 

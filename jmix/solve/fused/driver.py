@@ -32,6 +32,7 @@ class Source:
     """A kernel's text, and what a caller must provide."""
 
     text: str
+    lanes: int
     scratch: int
     # One member's outputs, in the order of the kernel's pointers.
     outputs: dict[str, jax.ShapeDtypeStruct]
@@ -95,7 +96,7 @@ class _Driver:
             for lead, values in (((), self.reports), ((self.saves,), self.samples))
             for name, value in values.items()
         }
-        return Source(text, scratch, outputs)
+        return Source(text, f.lanes, scratch, outputs)
 
     def _refill(self) -> None:
         f = self.f

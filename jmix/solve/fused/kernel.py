@@ -1,8 +1,10 @@
 """A compiled program, run on an ensemble over all cores."""
 
 import ctypes
+import json
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
+from typing import Any
 
 import llvmlite
 import numpy as np
@@ -11,52 +13,62 @@ from jmix.solve.cache import cached
 from jmix.solve.fused import native
 from jmix.solve.fused.driver import write_kernel
 from jmix.solve.fused.graph import UnsupportedError
-from jmix.solve.problem import Ensemble, Layout, Program, Results
+from jmix.solve.fused.identity import identity
+from jmix.solve.problem import Ensemble, Layout, Program, Results, Settings
 from jmix.solve.workers import in_threads
 
 MOST_SCRATCH = 2**28
 
 
 class Kernel:
-    """Machine code for one program and one layout of ensemble."""
+    """Machine code for one layout of ensemble. `program` is called only if none is cached."""
 
     def __init__(
         self,
-        program: Program,
+        program: Callable[[Any], Program],
         layout: Layout,
-        times: Iterable[float] = (),
+        settings: Settings | None = None,
         target: native.Target | None = None,
     ) -> None:
-        self._target = target or native.host()
+        target = target or native.host()
         # The kernel reads one time past the last, which must never fall due.
-        self._times = np.array([*times, math.inf])
-        self._source = write_kernel(program, layout, len(self._times) - 1, self._target)
-        if self._source.scratch > MOST_SCRATCH:
-            raise UnsupportedError(
-                f"arrays that take {self._source.scratch >> 20} MB for each core"
+        self._times = np.array([*(settings.times if settings else ()), math.inf])
+
+        def build() -> bytes:
+            source = write_kernel(program(settings), layout, len(self._times) - 1, target)
+            if source.scratch > MOST_SCRATCH:
+                raise UnsupportedError(f"arrays that take {source.scratch >> 20} MB for each core")
+            outputs = [(name, each.shape, str(each.dtype)) for name, each in source.outputs.items()]
+            header = json.dumps([source.lanes, source.scratch, outputs]).encode() + b"\n"
+
+            def compiled() -> bytes:
+                return header + native.compile_object(source.text, target)
+
+            # A user's model is traced each time, and only then known by its code.
+            return (
+                compiled()
+                if key
+                else cached(f"{llvmlite.__version__} {target} {header!r} {source.text}", compiled)
             )
-        text, target = self._source.text, self._target
-        code = cached(
-            f"{llvmlite.__version__} {target} {text}", lambda: native.compile_object(text, target)
-        )
+
+        key = identity(program, layout.member(layout.shapes), layout.varied, settings, target)
+        header, _, code = (cached(key, build) if key else build()).partition(b"\n")
+        self._lanes, self._scratch, self._outputs = json.loads(header)
         self._function = native.load(code, "kernel", *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 
     def __call__(self, ensemble: Ensemble, threads: int) -> Results:
-        wanted = self._source.outputs
         inputs = [np.ascontiguousarray(array, np.float64) for array in ensemble.arrays]
-        outputs = [np.empty((ensemble.size, *each.shape)) for each in wanted.values()]
+        outputs = [np.empty((ensemble.size, *shape)) for _, shape, _ in self._outputs]
         pointers = [np.array([a.ctypes.data for a in each], np.uintp) for each in (inputs, outputs)]
         # Blocks long enough that lanes seldom idle at their ends, and several for each thread.
-        block = int(np.clip(ensemble.size // (4 * threads), 4 * self._target.lanes, 4096))
+        block = int(np.clip(ensemble.size // (2 * threads), 4 * self._lanes, 4096))
 
         def run(start: int) -> None:
-            scratch = np.empty(self._source.scratch + 64, np.uint8)
+            scratch = np.empty(self._scratch + 64, np.uint8)
             aligned = scratch.ctypes.data + -scratch.ctypes.data % 64
             arrays = (array.ctypes.data for array in (*pointers, self._times))
             self._function(*arrays, aligned, start, min(start + block, ensemble.size))
 
         in_threads(run, range(0, ensemble.size, block), threads)
-        return {
-            name: output.astype(each.dtype, copy=False)
-            for (name, each), output in zip(wanted.items(), outputs, strict=True)
-        }
+        pairs = zip(self._outputs, outputs, strict=True)
+        return {name: output.astype(dtype, copy=False) for (name, _, dtype), output in pairs}

@@ -1,0 +1,100 @@
+"""An implicit method for stiff problems, in plain arithmetic that both ensemble loops can run.
+
+It is Kvaerno's L-stable 5(4) pair with diffrax's coefficients. diffrax's own version factorises
+through LAPACK and reports errors through host callbacks, which suit neither a kernel nor a GPU.
+"""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jmix.arrays import Scalar
+from jmix.numerics.linear import inverse
+from jmix.solve.methods import Curve
+from jmix.solve.problem import Problem, Settings, State
+
+Vector = Float[Array, "n"]
+
+_TABLEAU: Any = diffrax.Kvaerno5.tableau
+_MOST_ITERATIONS = 10
+
+
+class _Hermite(eqx.Module):
+    """The cubic with these ends, and these derivatives there with respect to the fraction."""
+
+    ends: tuple[State, State]
+    changes: tuple[State, State]
+
+    def at(self, fraction: Any) -> State:
+        def cubic(start: Array, end: Array, leaving: Array, arriving: Array) -> Array:
+            bend = (1 - fraction) * (leaving - end + start) - fraction * (arriving - end + start)
+            return start + fraction * (end - start + (1 - fraction) * bend)
+
+        return jax.tree.map(cubic, *self.ends, *self.changes)
+
+    def tangent(self, fraction: float) -> tuple[State, State]:
+        return jax.jvp(self.at, (fraction,), (1.0,))
+
+
+@dataclasses.dataclass(frozen=True)
+class Implicit:
+    settings: Settings
+
+    def begin(self, problem: Problem, time: Scalar, state: State) -> Vector:
+        return ravel_pytree(problem.vector_field(time, state))[0]
+
+    def attempt(
+        self, problem: Problem, time: Scalar, size: Scalar, state: State, memory: Vector
+    ) -> tuple[State, State, Any, Curve]:
+        start, unravel = ravel_pytree(state)
+        implicit = size * float(_TABLEAU.a_diagonal[-1])
+
+        @jax.jit
+        def field(time: Scalar, y: Vector) -> Vector:
+            return self.begin(problem, time, unravel(y))
+
+        # One Jacobian serves all stages. It only steers the iteration, so it needs no derivative.
+        newton = inverse(
+            jax.lax.stop_gradient(
+                jnp.eye(len(start)) - implicit * jax.jacfwd(field, 1)(time, start)
+            )
+        )
+        scale = self.settings.atol + self.settings.rtol * jnp.abs(start)
+
+        def unsettled(move: Vector, y: Vector) -> Array:
+            return jnp.mean((move / (scale + self.settings.rtol * jnp.abs(y))) ** 2) > 1e-4
+
+        def stage(at: Scalar, known: Vector, guess: Vector) -> tuple[Vector, Array]:
+            def improve(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+                y, _, turns = carry
+                move = newton @ (known + implicit * field(at, y) - y)
+                return y + move, unsettled(move, y), turns + 1
+
+            y, failed, _ = jax.lax.while_loop(
+                lambda c: c[1] & (c[2] < _MOST_ITERATIONS), improve, (guess, jnp.array(True), 0)
+            )
+            return y, failed
+
+        slopes, end, failed = [memory], start, jnp.array(False)
+        for weights, fraction in zip(_TABLEAU.a_lower, _TABLEAU.c.tolist(), strict=True):
+            known = start + size * sum(
+                w * slope for w, slope in zip(weights.tolist(), slopes, strict=True)
+            )
+            end, stuck = stage(time + fraction * size, known, end)
+            # Taken from the solution and not from the field, which would magnify its error.
+            slopes.append((end - known) / implicit)
+            failed |= stuck
+        error = newton @ (
+            size
+            * sum(w * slope for w, slope in zip(_TABLEAU.b_error.tolist(), slopes, strict=True))
+        )
+        curve = _Hermite(
+            (state, unravel(end)), (unravel(size * slopes[0]), unravel(size * slopes[-1]))
+        )
+        return unravel(end), unravel(jnp.where(failed, jnp.inf, error)), slopes[-1], curve
