@@ -26,7 +26,7 @@ _ADVICE = {
     Status.STEP_LIMIT: "the solver ran out of steps; raise max_steps in [solve]",
     Status.NON_FINITE: "the state became infinite or not a number; check the size of the rates",
     Status.INVALID_MIXING: "no valid mixing matrix at the start, on the way or at the "
-    "disease-free state; affinities in [0, 1] are always valid",
+    'resting state; keep affinities in [0, 1], and with links try adjust = "activity"',
     Status.UNDEFINED_OUTPUT: "an output needs a resting state, and none was found, as with "
     "recruitment but no removal; record other outputs",
     Status.SINGLES_EXHAUSTED: "a group was handed partnerships but had no one left to form them; "

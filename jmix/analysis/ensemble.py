@@ -37,7 +37,7 @@ class Recorder:
         """The outputs and `status`; with a trajectory, also whether each member was `stiff`."""
         with self._precision():
             still, *moving = (
-                engine(ensemble, threads or cores()) for engine, ensemble in self._work(inputs)
+                engine(ensemble, threads or cores()) for engine, ensemble in self.work(inputs)
             )
         course = moving[0] if moving else {}
         results = settle(still, course, self.outputs, np)
@@ -49,7 +49,7 @@ class Recorder:
     def engine(self, inputs: Inputs) -> engines.Engine:
         """The engine that does most of the work, compiled for inputs of these shapes."""
         with self._precision():
-            return self._work(inputs)[-1][0]
+            return self.work(inputs)[-1][0]
 
     def status_at_start(self, inputs: Inputs) -> Int[np.ndarray, "member"]:
         """Which members cannot even start."""
@@ -83,7 +83,8 @@ class Recorder:
         ensemble = self._ensemble(self._recordings[0], inputs)
         return engines.evaluator(ensemble.layout, self.backend), ensemble
 
-    def _work(self, inputs: Inputs) -> list[tuple[engines.Engine, Ensemble]]:
+    def work(self, inputs: Inputs) -> list[tuple[engines.Engine, Ensemble]]:
+        """Each engine with what it is to solve. JAX must be set to this precision."""
         work = [self._snapshots(inputs)]
         if (course := self._recordings[1]) and self.settings:
             ensemble = self._ensemble(course, inputs)

@@ -18,7 +18,7 @@ from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Needs, Output
 from jmix.analysis.simulate import check_equations, check_model, make_settings
 from jmix.analysis.threshold import Critical
-from jmix.errors import InputError
+from jmix.errors import InputError, warn
 from jmix.models.base import Model
 from jmix.models.epidemic import Epidemic
 from jmix.parameters import Dims, axis_of, declared, find, replace
@@ -279,14 +279,26 @@ def _sizes(model: Model, labels: Labels) -> dict[str, int]:
 
 
 def _check_start(study: Study) -> None:
-    """Refuse a fixed mixing with which no member can start, and a back end that cannot serve."""
+    """Refuse a mixing with which no member can start, and a back end that cannot serve."""
     recorder, probes = study.recorder, study.probes
-    own = [found.name for found in declared(recorder.model) if found.path[0] == "mixing"]
-    if not probes.keys() & own and recorder.status_at_start(probes).all():
+    if recorder.status_at_start(probes).all():
+        own = [found.name for found in declared(recorder.model) if found.path[0] == "mixing"]
+        affinities = {
+            name: 0 * probes[name] for name in probes.keys() & own if name.endswith("affinity")
+        }
+        # If it fails without any preference too, the cause lies in what is fixed.
+        hopeless = (
+            probes.keys() & own == affinities.keys()
+            and recorder.status_at_start(probes | affinities).all()
+        )
         with jax.enable_x64(True):
-            model = recorder.member(probes, 0).at(0.0)
+            model = recorder.member(probes | affinities if hopeless else probes, 0).at(0.0)
             cause = model.explain(0.0, model.initial_state(), study.labels)
-        raise InputError(
-            f"{own[0] if len(own) == 1 else 'mixing'}: not valid at the start. {cause}"
+        if hopeless:
+            raise InputError(
+                f"{own[0] if len(own) == 1 else 'mixing'}: not valid at the start. {cause}"
+            )
+        warn(
+            f"None of the members that were tried can start, so most will fail. For one of them: {cause}"
         )
     recorder.engine(probes)

@@ -141,7 +141,7 @@ def test_every_model_and_its_gradient_lower_for_cuda_with_no_host_work(
     study = load_study(
         {"model": model, "solve": {"until": 3, "backend": "diffrax"}, "record": record}
     )
-    for engine, ensemble in study.recorder._work({}):
+    for engine, ensemble in study.recorder.work({}):
         # The implicit method is the same for every model, so one stands for all.
         stiff = engine.attempts[-1:] if isinstance(model, jmix.Marriage) else ()
         for runner in (attempt.runner for attempt in (engine.attempts[0], *stiff)):

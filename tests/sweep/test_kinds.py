@@ -127,4 +127,11 @@ def test_an_impossible_graph_is_refused_with_the_groups_names():
     with pytest.raises(
         ValueError, match=r"groups \{rest\} offer 18000 .* \{core\}, offer only 14000"
     ):
-        jmix.run(reference.core_spec(mixing={"kind": "connected", "links": [[1, 1], [1, 0]]}))
+        jmix.run(
+            reference.core_spec(
+                mixing={"kind": "connected", "links": [[1, 1], [1, 0]]},
+                vary={"affinity": {"uniform": [0, 1]}},
+            )
+        )
+    with pytest.warns(jmix.InputWarning, match="most will fail.*non-negativity"):
+        jmix.run(reference.core_spec(vary={"affinity[0, 1]": {"uniform": [-9, -8]}}))

@@ -1,0 +1,157 @@
+"""A batch of bootstrap fits against a loop of SciPy's, and prediction across POLYMOD's countries.
+
+JMIX_TEST_DATA must name a folder with polymod/COUNTRY_counts.csv and polymod/COUNTRY_groups.csv.
+"""
+
+import functools
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+import jmix
+from benchmarks.harness import Target, finish, header, row, seconds
+from benchmarks.peers import fit_with_scipy
+from jmix.fit.batch import refit
+from jmix.fit.likelihood import Observed
+from jmix.fit.setup import plan
+from jmix.fit.survey import Survey
+
+COUNTRIES = (
+    "Belgium",
+    "Finland",
+    "Germany",
+    "Italy",
+    "Luxembourg",
+    "Netherlands",
+    "Poland",
+    "United_Kingdom",
+)
+CANDIDATES = [(family, weight) for family in ("free", "rescaled") for weight in (0, 30, 300)]
+
+
+@functools.cache
+def survey(country: str) -> Survey:
+    folder = Path(os.environ["JMIX_TEST_DATA"]) / "polymod"
+    return jmix.read_survey(folder / f"{country}_counts.csv", folder / f"{country}_groups.csv")
+
+
+def bootstrap() -> list[Target]:
+    own = survey("United_Kingdom")
+    fit = jmix.fit_mixing(own)
+    tables = (
+        np.random.default_rng(0).poisson(fit.arrays["expected"], (1000, 1, 15, 15)).astype(float)
+    )
+    weights = fit.mixing.values * own.supplies()[0].sum() / own.supplies()[0]
+    with jax.enable_x64(True):
+        search = plan("free", [own], Observed.of([own], poisson=False), None, None, 0, 0).search
+        start = search.space.variables[0].free(weights)
+        began = time.perf_counter()
+        ours = refit(search, [own], tables, start)["loss"]
+        first, warm = (
+            time.perf_counter() - began,
+            seconds(lambda: refit(search, [own], tables, start)),
+        )
+    began = time.perf_counter()
+    theirs = [fit_with_scipy.fit(table, own.supplies(table)[0], weights) for (table,) in tables]
+    loop = time.perf_counter() - began
+    header("1,000 bootstrap fits of 15 groups", "Engine", "Seconds")
+    row("jmix", f"{warm:.2f}")
+    row("jmix, with compiling", f"{first:.2f}")
+    row("SciPy L-BFGS-B in a loop", f"{loop:.2f}")
+    return [
+        Target("bootstrap: jmix / SciPy", loop / warm, 10),
+        Target("largest difference in deviance", np.abs(ours - theirs).max(), at_most=0.01),
+    ]
+
+
+def deviance(country: str, p: np.ndarray) -> float:
+    counts = survey(country).table
+    return float(
+        np.nan_to_num(
+            2 * xlogy(counts, counts / (counts.sum(axis=1, keepdims=True) * p)).sum(), nan=np.inf
+        )
+    )
+
+
+@functools.cache
+def fitted(left_out: frozenset[str], family: str, smoothness: float) -> object:
+    return jmix.fit_mixing(
+        [survey(c) for c in COUNTRIES if c not in left_out],
+        family=family,
+        smoothness=smoothness,
+        draws=0,
+    )
+
+
+def predicted(country: str, left_out: set[str], candidate: tuple[str, float]) -> float:
+    """The country lends only its populations and its activities, which give its shares."""
+    own = survey(country)
+    groups = pd.DataFrame(
+        {"population": own.population, "activity": own.supplies()[0] / own.population}, own.rows
+    )
+    return deviance(
+        country, fitted(frozenset(left_out), *candidate).project(groups)["mixing"].values
+    )
+
+
+def rescaled_mean(country: str) -> float:
+    others = [survey(other) for other in COUNTRIES if other != country]
+    mean = np.mean(
+        [
+            jmix.preference(jmix.fit_mixing(own, draws=0).mixing.values, own.supplies()[0])
+            for own in others
+        ],
+        axis=0,
+    )
+    return deviance(country, np.asarray(jmix.Rescaled(mean).matrix(survey(country).supplies()[0])))
+
+
+def prediction() -> Target:
+    header(
+        "Each country from the other seven: deviance",
+        "Country",
+        "Chosen without it",
+        "jmix",
+        "One free phi",
+        "Mean W, rescaled",
+    )
+    rows = []
+    for country in COUNTRIES:
+        others = [other for other in COUNTRIES if other != country]
+        best = min(
+            CANDIDATES,
+            key=lambda candidate: sum(
+                predicted(other, {country, other}, candidate) for other in others
+            ),
+        )
+        rows.append(
+            [
+                predicted(country, {country}, best),
+                predicted(country, {country}, ("free", 0)),
+                rescaled_mean(country),
+            ]
+        )
+        row(
+            country.replace("_", " "),
+            "{}, smoothness {}".format(*best),
+            *(f"{value:,.0f}" for value in rows[-1]),
+        )
+    totals = np.sum(rows, axis=0)
+    row("All", "", *(f"{value:,.0f}" for value in totals))
+    return Target("prediction: jmix / plain rescaling", totals[0] / totals[2], at_most=1)
+
+
+if __name__ == "__main__":
+    if not os.environ.get("JMIX_TEST_DATA"):
+        sys.exit(__doc__)
+    os.environ["JMIX_CACHE"] = ""
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jmix.InputWarning)
+    finish([*bootstrap(), prediction()])

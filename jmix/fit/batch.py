@@ -1,0 +1,48 @@
+"""Running many fits at once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jmix.fit.likelihood import Observed, Search
+from jmix.fit.survey import Survey
+from jmix.parameters import lookup, replace
+from jmix.solve import engines
+from jmix.solve.problem import Ensemble, Results
+from jmix.solve.workers import cores
+
+
+def run_searches(search: Search, varied: dict[Any, Any]) -> Results:
+    """One fit for each member of the varied arrays. A large batch runs on the fused kernel."""
+    ensemble = Ensemble.of(search, replace(search, varied))
+    if ensemble.size > 16:
+        return engines.evaluator(ensemble.layout, "auto")(ensemble, cores())
+    members = (
+        [a[i] if own else a for a, own in zip(ensemble.arrays, ensemble.layout.varied, strict=True)]
+        for i in range(ensemble.size)
+    )
+    each = [_run_one(ensemble.layout.member(arrays)) for arrays in members]
+    return {name: np.array([found[name] for found in each]) for name in each[0]}
+
+
+@eqx.filter_jit
+def _run_one(search: Search) -> Any:
+    return search()
+
+
+def refit(
+    search: Search, surveys: Sequence[Survey], tables: np.ndarray, start: np.ndarray
+) -> Results:
+    """Fit each of many sets of tables, all as one batch."""
+    each = [Observed.of(surveys, search.observed.poisson, counts) for counts in tables]
+    paths = [("observed", name) for name in ("counts", "row_supply", "column_supply")]
+    # A preference of 0 is a turning point, from which no search would move.
+    (first, *others) = search.space.variables or (None,)
+    if first and not others and first.low == 0 and first.high == np.inf:
+        start = np.where(np.abs(start) < 0.5 * np.asarray(search.scale), search.scale, start)
+    search = replace(search, {("start",): start})
+    return run_searches(
+        search, {path: np.array([lookup(own, path[1:]) for own in each]) for path in paths}
+    )
