@@ -8,13 +8,19 @@ from jmix.errors import InputError
 from jmix.mixing.two_sex import Couples, Men, Women
 
 
-def by_scaling(men: Men, women: Women, female_choice: Scalar) -> tuple[Men, Women]:
-    """Scale each sex's targets by one factor, so that both totals are (Q^f)^d (Q^m)^(1 - d)."""
+def scaling_factors(men: Men, women: Women, female_choice: Scalar) -> tuple[Scalar, Scalar]:
+    """What each sex's targets are multiplied by, so that both totals are (Q^f)^d (Q^m)^(1 - d)."""
     male_total, female_total = jnp.sum(men), jnp.sum(women)
     both = (male_total > 0) & (female_total > 0)
     odds = jnp.where(both, ratio(female_total, male_total), 1)
     factor = jnp.where(both, jnp.exp(female_choice * jnp.log(odds)), 0)
-    return men * factor, women * (factor / odds)
+    return factor, factor / odds
+
+
+def by_scaling(men: Men, women: Women, female_choice: Scalar) -> tuple[Men, Women]:
+    """The rule that scales each sex's targets by one factor."""
+    his, hers = scaling_factors(men, women, female_choice)
+    return men * his, women * hers
 
 
 def by_affinity(

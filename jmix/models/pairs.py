@@ -83,25 +83,26 @@ class Pairs(TwoSexes):
             self.dissolution_both_infected,
         )
         parting = [self.dissolution if rate is None else rate for rate in own]
-        # Men and women who become single, and pairs that end, from each kind of pair.
-        kinds = list(zip(parting, (fm, Fm, fM, FM), strict=True))
-        men = [(mu_f + rate) * pairs for rate, pairs in kinds]
-        women = [(_rows(mu_m) + rate) * pairs for rate, pairs in kinds]
-        ending = [(_rows(mu_m) + mu_f + rate) * pairs for rate, pairs in kinds]
+        # The rates at which each kind of pair frees its man, frees its woman, and ends.
+        his, hers = [mu_f + rate for rate in parting], [_rows(mu_m) + rate for rate in parting]
+        ends = [_rows(mu_m) + rate for rate in his]
         y, z = ratio(M, m + M), ratio(F, f + F)
         with_M = formed * y[:, None]
         with_m = formed - with_M
-        new = [with_m * (1 - z), with_m * z, with_M * (1 - z), with_M * z]
+        new_fm, new_Fm, new_fM, new_FM = with_m * (1 - z), with_m * z, with_M * (1 - z), with_M * z
         born_m, born_f = self.recruitments()
         changes = (
-            born_m + g_M * M - mu_m * m + jnp.sum(men[0] + men[1] - with_m, axis=1),
-            jnp.sum(men[2] + men[3] - with_M, axis=1) - (g_M + mu_m) * M,
-            born_f + g_F * F - mu_f * f + jnp.sum(women[0] + women[2] - new[0] - new[2], axis=0),
-            jnp.sum(women[1] + women[3] - new[1] - new[3], axis=0) - (g_F + mu_f) * F,
-            new[0] - ending[0] + _rows(g_M) * fM + g_F * Fm + g_FM * FM,
-            new[1] - ending[1] + _rows(g_M) * FM - (d_F + g_F) * Fm,
-            new[2] - ending[2] + g_F * FM - (d_M + _rows(g_M)) * fM,
-            new[3] - ending[3] + d_F * Fm + d_M * fM - (_rows(g_M) + g_F + g_FM) * FM,
+            born_m + g_M * M - mu_m * m + jnp.sum(his[0] * fm + (his[1] * Fm - with_m), axis=1),
+            jnp.sum(his[2] * fM + (his[3] * FM - with_M), axis=1) - (g_M + mu_m) * M,
+            born_f
+            + g_F * F
+            - mu_f * f
+            + jnp.sum((hers[0] * fm - new_fm) + (hers[2] * fM - new_fM), axis=0),
+            jnp.sum((hers[1] * Fm - new_Fm) + (hers[3] * FM - new_FM), axis=0) - (g_F + mu_f) * F,
+            new_fm + _rows(g_M) * fM + g_F * Fm + g_FM * FM - ends[0] * fm,
+            new_Fm + _rows(g_M) * FM - (ends[1] + d_F + g_F) * Fm,
+            new_fM + g_F * FM - (ends[2] + d_M + _rows(g_M)) * fM,
+            new_FM + d_F * Fm + d_M * fM - (ends[3] + _rows(g_M) + g_F + g_FM) * FM,
         )
         return dict(zip((*_MEN, *_WOMEN, *_PAIRS), changes, strict=True))
 

@@ -137,18 +137,34 @@ class TwoSexes(Epidemic):
             self.female_removal * self.female_population if women is None else women,
         )
 
+    def _targets(self, men: Men, women: Women) -> tuple[Men, Women, Scalar]:
+        choice = jnp.asarray(0.5 if self.female_choice is None else self.female_choice)
+        return self.male_activity * men, self.female_activity * women, choice
+
+    @property
+    def _scaled(self) -> bool:
+        return self.balancing == "scaled" or (
+            self.balancing == "auto" and self.female_choice is None
+        )
+
     def supplies(self, time: Time, men: Men, women: Women) -> tuple[Men, Women]:
         """What these free people offer, once the sexes are balanced."""
-        targets = (self.male_activity * men, self.female_activity * women)
-        choice = jnp.asarray(0.5 if self.female_choice is None else self.female_choice)
-        if self.balancing == "scaled" or (self.balancing == "auto" and self.female_choice is None):
-            return balance.by_scaling(*targets, choice)
-        affinity = self.mixing.affinity_at(*map(fractions, targets), time)
-        return balance.by_affinity(*targets, choice, affinity, men, women)
+        targets = self._targets(men, women)
+        if self._scaled:
+            return balance.by_scaling(*targets)
+        affinity = self.mixing.affinity_at(fractions(targets[0]), fractions(targets[1]), time)
+        return balance.by_affinity(*targets, affinity, men, women)
 
     def partnerships(self, time: Time, men: Men, women: Women) -> Couples:
         """G: the partnerships that these free people form per unit time."""
-        return self.mixing.partnerships(*self.supplies(time, men, women), time)
+        if not self._scaled:
+            return self.mixing.partnerships(*self.supplies(time, men, women), time)
+        # Scaling changes no share, so the mixing need not wait for the power to be computed.
+        his, hers, choice = self._targets(men, women)
+        return (
+            self.mixing.partnerships(his, hers, time)
+            * balance.scaling_factors(his, hers, choice)[0]
+        )
 
     def _free(self, state: State) -> tuple[Men, Women]:
         return self.split(not_negative(self.pool(state)))

@@ -111,7 +111,12 @@ class Unrolled:
     ) -> tuple[State, State, Any, Curve]:
         tableau, slopes = diffrax.Tsit5.tableau, [memory]
         stages = _Stages(size, state, slopes)
+
+        @jax.jit
+        def vector_field(time: Scalar, state: State) -> State:
+            return problem.vector_field(time, state)
+
         for weights, fraction in zip(tableau.a_lower, tableau.c.tolist(), strict=True):
             state = stages.advance(weights.tolist())
-            slopes.append(problem.vector_field(time + fraction * size, state))
+            slopes.append(vector_field(time + fraction * size, state))
         return state, stages.change(tableau.b_error.tolist()), slopes[-1], stages

@@ -176,7 +176,7 @@ assert used == {{0, 1}}, used
 """
     done = subprocess.run(
         [sys.executable, "-c", program],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
         capture_output=True,
         text=True,
         check=False,

@@ -137,6 +137,12 @@ def sums(x, m):
 
 
 def control(x, m):
+    @jax.jit
+    def vector_field(v):
+        for turn in range(31):
+            v = 0.9 * v + m[turn % 4]
+        return v, m @ v
+
     def halve(carry):
         value, other, turns = carry
         return (
@@ -153,6 +159,7 @@ def control(x, m):
         ),
         jax.vmap(lambda row: lax.while_loop(lambda v: v.sum() > 1, lambda v: v / 2, row))(m**2),
         (m[jnp.argmax(x)], m.at[jnp.argmin(x)].set(x)),
+        vector_field(vector_field(x)[0] + vector_field(x * x)[1]),
         lax.fori_loop(0, 40, lambda i, v: 0.9 * v + i, x),
         lax.scan(lambda total, row: (total + row @ x, total), 0.0, m[:4], reverse=True),
         jax.jit(lambda v: jax.jit(jnp.square)(v) + 1)(x),

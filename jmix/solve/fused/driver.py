@@ -40,7 +40,11 @@ class Source:
 
 def write_kernel(program: Program, layout: Layout, saves: int, target: Target) -> Source:
     """Trace a program and wrap it in the loop. `saves` is the number of saved times."""
-    return _Driver(program, layout, saves, target).source()
+    driver = _Driver(program, layout, saves)
+    source = driver.source(target.lanes, target.accumulators)
+    if target.prefers_narrow and source.scratch > (2**15 if driver.f.has_subroutines else 2**17):
+        return driver.source(target.lanes // 2, target.accumulators)
+    return source
 
 
 def _nodes(tree: Any) -> list[Node]:
@@ -48,9 +52,7 @@ def _nodes(tree: Any) -> list[Node]:
 
 
 class _Driver:
-    def __init__(self, program: Program, layout: Layout, saves: int, target: Target) -> None:
-        self.f = Function(target.lanes)
-        self.emitter = Emitter(self.f, target.accumulators)
+    def __init__(self, program: Program, layout: Layout, saves: int) -> None:
         self.graph = g = Graph()
         self.layout, self.saves = layout, saves
         refilling, self.stepping, self.saving = g.new_loop(), g.new_loop(), g.new_loop()
@@ -73,8 +75,9 @@ class _Driver:
         self.samples = trace(program.sample, trail, Value(self.due, np.float64)) if saves else {}
         self.reports = trace(program.report, progress)
 
-    def source(self) -> Source:
-        f, emitter = self.f, self.emitter
+    def source(self, lanes: int, accumulators: int) -> Source:
+        self.f = f = Function(lanes)
+        self.emitter = emitter = Emitter(f, accumulators)
         own = [*self.inputs, *self.progress, self.vacant, self.live, self.due]
         self.buffers = {node: emitter.allocate(node) for node in own}
         self.members, self.saved = f.local("i64", f.lanes), f.local("i64", f.lanes)
@@ -115,15 +118,15 @@ class _Driver:
     def _run(self) -> None:
         f, g, emitter = self.f, self.graph, self.emitter
         finished = g.map("and", self.done, self.live)
-        each_step = [*self.advanced, finished]
+        each_step = [finished]
         if self.samples:
             each_step += [self.reached, *invariants(_nodes(self.samples), self.saving)]
-        emitter.compute([*invariants(each_step, self.stepping), *self.start])
+        emitter.compute([*invariants([*self.advanced, *each_step], self.stepping), *self.start])
         with emitter.scope():
             pairs = zip(self.start, self.progress, strict=True)
             emitter.assign(self.progress, [g.map("select", self.vacant, *pair) for pair in pairs])
         with f.repeat() as only_if, emitter.scope():
-            emitter.compute(each_step)
+            emitter.compute([*emitter.sources(self.progress, self.advanced), *each_step])
             if self.samples:
                 self._save()
             emitter.assign([*self.progress, self.vacant], [*self.advanced, finished])

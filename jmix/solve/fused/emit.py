@@ -91,15 +91,29 @@ class Emitter:
         self._fill(View(buffer, positions(node.shape)), node)
         return buffer
 
+    def sources(self, variables: Sequence[Node], values: Sequence[Node]) -> list[Node]:
+        """What `assign` must compute. A choice between a variable and its update is made in place."""
+        return [
+            source
+            for variable, value in zip(variables, values, strict=True)
+            for source in (
+                value.args[:2]
+                if value.op == "select" and value.args[2] is variable and value not in self._views
+                else [value]
+            )
+            if value is not variable
+        ]
+
     def assign(self, variables: Sequence[Node], values: Sequence[Node]) -> None:
         """Overwrite variables, all at the same instant."""
         pairs = [pair for pair in zip(variables, values, strict=True) if pair[0] is not pair[1]]
-        self.compute([value for _, value in pairs])
+        sources = self.sources(variables, values)
+        self.compute(sources)
         targets = [self._views[variable].source for variable, _ in pairs]
         with self.scope():
-            for _, value in pairs:
-                if any(self._views[value].source is target for target in targets):
-                    self._views[value] = View(self.copy(value), positions(value.shape))
+            for source in dict.fromkeys(sources):
+                if any(self._views[source].source is target for target in targets):
+                    self._views[source] = View(self.copy(source), positions(source.shape))
             for variable, value in pairs:
                 self._fill(self._views[variable], value)
 
@@ -125,13 +139,32 @@ class Emitter:
                 raise UnsupportedError(f"the operation {node.data}")
             case "loop":
                 return self._loop(node)
+            case "call":
+                return self._call(node)
             case "guard":
                 return self._guard(node)
-        view = self._blank(node.shape)
-        starts = itertools.accumulate((part.size for part in node.args), initial=0)
-        for part, start in zip(node.args, starts, strict=False):
-            self._fill(View(view.source, np.asarray(start + positions(part.shape))), part)
-        return view
+        buffer = self.f.buffer(node.size)
+        for view, part in zip(_side_by_side(buffer, node.args), node.args, strict=True):
+            self._fill(view, part)
+        return View(buffer, positions(node.shape))
+
+    def _call(self, node: Node) -> list[View]:
+        routine, f = node.data, self.f
+        variables, results = routine.data
+        size = sum(result.size for result in results)
+        if routine not in self._views:
+            for variable in variables:
+                self.allocate(variable)
+            with f.subroutine(size) as body, self.scope():
+                self.compute(results)
+                for view, result in zip(_side_by_side(body.results, results), results, strict=True):
+                    self._fill(view, result)
+            self._views[routine] = body
+        for variable, value in zip(variables, node.args, strict=False):
+            self._fill(self._views[variable], value)
+        buffer = f.buffer(size)
+        f.call(self._views[routine], buffer)
+        return _side_by_side(buffer, results)
 
     def _loop(self, node: Node) -> list[View]:
         variables, going, updates = node.data
@@ -158,7 +191,10 @@ class Emitter:
         self._map(node.shape, {node: view})
 
     def _map(self, shape: Shape, targets: Mapping[Node, View]) -> None:
-        tile = shape if math.prod(shape) <= UNROLLED_ELEMENTS else _tile(shape, 2)
+        tile = shape
+        if math.prod(shape) > UNROLLED_ELEMENTS:
+            # A short last axis is spelled out, since a loop of a few turns is mostly overhead.
+            tile = (*[1] * (len(shape) - 1), shape[-1] if shape[-1] <= 6 else 2)
         for places in self._tiles(shape, tile):
             for place in places:
                 self._at(place, targets, [])
@@ -270,6 +306,14 @@ class Emitter:
                 term = self.f.pure(f"mul nsw i64 {counter}, {view.strides[axis]}")
                 moving = term if moving is None else self.f.pure(f"add nsw i64 {moving}, {term}")
         return offset if moving is None else self.f.pure(f"add nsw i64 {moving}, {offset}")
+
+
+def _side_by_side(buffer: Any, nodes: Sequence[Node]) -> list[View]:
+    starts = itertools.accumulate((node.size for node in nodes), initial=0)
+    return [
+        View(buffer, np.asarray(start + positions(node.shape)))
+        for node, start in zip(nodes, starts, strict=False)
+    ]
 
 
 def _tile(shape: Shape, budget: int) -> Shape:

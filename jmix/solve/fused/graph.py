@@ -229,5 +229,28 @@ class Graph:
         loops = frozenset().union(*(arg.loops for arg in args))
         return self._results(Node("guard", args, (), tuple(results), loops), results)
 
+    def call(
+        self, key: Any, body: Callable[[list[Node]], list[Node]], operands: Sequence[Node]
+    ) -> list[Node]:
+        """A call of code that is emitted once for all calls with this key.
+
+        Operands that only the outermost loop changes are built into it, so that what depends on
+        them alone is still computed ahead.
+        """
+        fixed = tuple(node if node.loops <= {0} else None for node in operands)
+        passed = [node for node, built_in in zip(operands, fixed, strict=True) if built_in is None]
+        if (key, fixed) not in self._known:
+            number = self.new_loop()
+            variables = [self.variable(node.shape, number) for node in passed]
+            remaining = iter(variables)
+            results = body([node or next(remaining) for node in fixed])
+            self._known[key, fixed] = Node(
+                "routine", tuple(invariants(results, number)), (), (variables, results)
+            )
+        routine = self._known[key, fixed]
+        return self._results(
+            self._node("call", (*passed, *routine.args), (), routine), routine.data[1]
+        )
+
     def _results(self, node: Node, like: Sequence[Node]) -> list[Node]:
         return [self._node("result", (node,), each.shape, i) for i, each in enumerate(like)]

@@ -1,4 +1,4 @@
-"""Writes one LLVM function as text: its vectors, its memory and its control flow.
+"""Writes an LLVM function and its subroutines as text: its vectors, its memory and its control flow.
 
 A vector holds the same element of several members, one in each lane.
 """
@@ -23,7 +23,18 @@ class Buffer:
     last: int
     # A buffer that is only ever addressed by constants can live in registers.
     in_memory: bool = False
-    touched: set[int] = dataclasses.field(default_factory=set)
+
+
+@dataclasses.dataclass(eq=False)
+class Body:
+    """The main function or a subroutine, and the places in each buffer that it addresses."""
+
+    name: str
+    entry: list[str] = dataclasses.field(default_factory=list)
+    lines: list[str] = dataclasses.field(default_factory=list)
+    touched: dict[Buffer, set[int]] = dataclasses.field(default_factory=dict)
+    # Stands for the buffer into which a subroutine's caller wants its results.
+    results: Buffer | None = None
 
 
 class Function:
@@ -34,8 +45,9 @@ class Function:
         self.vector = f"<{lanes} x double>"
         self.mask = f"<{lanes} x i1>"
         self.integers = f"<{lanes} x i64>"
-        self._entry: list[str] = []
-        self._lines: list[str] = []
+        self._bodies = [Body("")]
+        self._body = self._bodies[0]
+        self._clock = 0
         self._globals: dict[str, None] = {}
         self._tables: dict[tuple[str, bytes], str] = {}
         self._buffers: list[Buffer] = []
@@ -45,7 +57,8 @@ class Function:
         self._held: dict[Buffer, dict[int, str]] = {}
 
     def do(self, instruction: str) -> None:
-        self._lines.append(instruction)
+        self._body.lines.append(instruction)
+        self._clock += 1
 
     def let(self, instruction: str) -> str:
         name = f"%v{next(self._names)}"
@@ -105,7 +118,7 @@ class Function:
 
     def local(self, kind: str = "i64", count: int = 1) -> str:
         name = f"%v{next(self._names)}"
-        self._entry.append(f"{name} = alloca {kind}, i64 {count}")
+        self._body.entry.append(f"{name} = alloca {kind}, i64 {count}")
         return name
 
     def table(self, values: Shaped[np.ndarray, "..."]) -> str:
@@ -118,22 +131,25 @@ class Function:
         return self._tables[key]
 
     def buffer(self, size: int) -> Buffer:
-        here = len(self._lines)
+        here = self._clock
         self._buffers.append(Buffer(f"%b{len(self._buffers)}", size, here, here))
         return self._buffers[-1]
 
     def address(self, buffer: Buffer) -> str:
         """A pointer through which the caller may read or write anywhere in the buffer."""
         buffer.in_memory = True
-        buffer.last = len(self._lines)
+        self._touch(buffer)
         self._held.pop(buffer, None)
         return buffer.name
+
+    def _touch(self, buffer: Buffer) -> set[int]:
+        buffer.last = self._clock
+        return self._body.touched.setdefault(buffer, set())
 
     def _pointer(self, buffer: Buffer, offset: int | str) -> str:
         if isinstance(offset, str):
             return self.element(self.address(buffer), offset, self.vector)
-        buffer.last = len(self._lines)
-        buffer.touched.add(offset)
+        self._touch(buffer).add(offset)
         return f"{buffer.name}.{offset}"
 
     def load(self, buffer: Buffer, offset: int | str) -> str:
@@ -171,13 +187,13 @@ class Function:
         """An endless loop. It gives a function that leaves the loop unless a condition holds."""
         top, after = (f"L{next(self._names)}" for _ in range(2))
         self.do(f"br label %{top}")
-        start, older = len(self._lines), len(self._buffers)
+        start, older = self._clock, len(self._buffers)
         self._begin(top)
         yield lambda condition: self._branch(condition, after)
         self.do(f"br label %{top}")
         for buffer in self._buffers[:older]:
             if buffer.last >= start:
-                buffer.last = len(self._lines)
+                buffer.last = self._clock
         self._begin(after)
 
     @contextlib.contextmanager
@@ -206,28 +222,64 @@ class Function:
             self.write(left, 0, self.let(f"and i64 {bits}, {lower}"), "i64")
             yield self.let(f"call i64 @llvm.cttz.i64(i64 {bits}, i1 true)")
 
+    @contextlib.contextmanager
+    def subroutine(self, results: int) -> Iterator[Body]:
+        """Code that can be called from several places. It shares the caller's buffers."""
+        outer, self._computed, self._held = self._body, {}, {}
+        self._body = Body(f"@part{len(self._bodies)}", results=Buffer("%results", results, 0, 0))
+        self._bodies.append(self._body)
+        yield self._body
+        self._body, self._computed, self._held = outer, {}, {}
+
+    @property
+    def has_subroutines(self) -> bool:
+        return len(self._bodies) > 1
+
+    def call(self, body: Body, results: Buffer) -> None:
+        self.do(f"call void {body.name}(ptr %work, ptr {self.address(results)})")
+        self._held = {}
+        for buffer in body.touched:
+            buffer.last = self._clock
+
     def finish(self, signature: str) -> tuple[str, int]:
-        """The module's text, and the bytes of scratch memory that the function needs."""
-        entry, placed = list(self._entry), list[tuple[int, Buffer]]()
-        vectors = 0
+        """The module's text, and the bytes of scratch memory that it needs."""
+        offsets, placed = dict[Buffer, int](), list[Buffer]()
         for buffer in self._buffers:
-            if not buffer.in_memory:
-                entry += [
-                    f"{buffer.name}.{i} = alloca {self.vector}" for i in sorted(buffer.touched)
-                ]
-                continue
-            # First fit among the buffers still in use, so that temporaries stay in the cache.
-            placed = [(start, other) for start, other in placed if other.last >= buffer.first]
-            offset = 0
-            for start, other in sorted(placed, key=lambda pair: pair[0]):
-                if start - offset >= buffer.size:
-                    break
-                offset = start + other.size
-            placed.append((offset, buffer))
-            vectors = max(vectors, offset + buffer.size)
-            place = f"getelementptr inbounds {self.vector}, ptr %work, i64"
-            entry.append(f"{buffer.name} = {place} {offset}")
-            entry += [f"{buffer.name}.{i} = {place} {offset + i}" for i in sorted(buffer.touched)]
-        attributes = f'nounwind "min-legal-vector-width"="{64 * self.lanes}"'
-        body = [f"define void {signature} {attributes} {{", *entry, *self._lines, "ret void", "}"]
-        return "\n".join([*self._globals, *body]), vectors * self.lanes * 8
+            if buffer.in_memory or sum(buffer in body.touched for body in self._bodies) > 1:
+                # First fit among the buffers still in use, so that temporaries stay in the cache.
+                placed = sorted(
+                    (each for each in placed if each.last >= buffer.first), key=offsets.__getitem__
+                )
+                offset = 0
+                for other in placed:
+                    if offsets[other] - offset >= buffer.size:
+                        break
+                    offset = offsets[other] + other.size
+                offsets[buffer] = offset
+                placed.append(buffer)
+        lines = list(self._globals)
+        for body in self._bodies:
+            head = (
+                f"internal void {body.name}(ptr %work, ptr %results) noinline"
+                if body.results
+                else f"void {signature}"
+            )
+            lines += [
+                f'define {head} nounwind "min-legal-vector-width"="{64 * self.lanes}" {{',
+                *body.entry,
+            ]
+            for buffer, places in body.touched.items():
+                if buffer in offsets:
+                    lines.append(
+                        f"{buffer.name} = getelementptr inbounds {self.vector}, ptr %work, i64 {offsets[buffer]}"
+                    )
+                within = f"getelementptr inbounds {self.vector}, ptr {buffer.name}, i64 {{}}"
+                place = (
+                    within
+                    if buffer in offsets or buffer is body.results
+                    else f"alloca {self.vector}"
+                )
+                lines += [f"{buffer.name}.{i} = {place.format(i)}" for i in sorted(places)]
+            lines += [*body.lines, "ret void", "}"]
+        vectors = max((offset + buffer.size for buffer, offset in offsets.items()), default=0)
+        return "\n".join(lines), vectors * self.lanes * 8

@@ -26,6 +26,14 @@ class Target:
         return 8 if "+avx512f" in self.features else 4
 
     @property
+    def prefers_narrow(self) -> bool:
+        """Whether half as many lanes are faster for a kernel that outgrows the first cache.
+
+        Zen 4 takes two turns over a 512-bit vector, so narrower ones cost it nothing but decoding.
+        """
+        return self.cpu == "znver4" and self.lanes == 8
+
+    @property
     def accumulators(self) -> int:
         """Vectors of sums that fit in half the registers."""
         return 16 if "+avx512f" in self.features else 8

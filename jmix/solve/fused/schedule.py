@@ -90,7 +90,9 @@ def _expressions(roots: Sequence[Node], computed: Container[Node]) -> dict[Node,
         depth = 1 + max((depth for depth, _ in parts), default=0)
         leaves = set().union(*(leaves for _, leaves in parts))
         user, *others = users[node]
-        reads_once = user is not None and (_domain(user) is not None or user.op == "join")
+        reads_once = user is not None and (_domain(user) is not None or user.op in ("join", "call"))
+        # What a subroutine reads must be there before it is emitted.
+        reads_once = reads_once and not (user and user.op == "call" and node in user.data.args)
         if node.op in OPERATIONS and reads_once and not others and depth < _DEEPEST_EXPRESSION:
             inlined[node] = (depth, leaves)
         else:

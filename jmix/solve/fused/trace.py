@@ -18,6 +18,9 @@ from jmix.solve.fused.graph import Graph, Node, UnsupportedError, positions
 
 # The most turns of a scan, and the most values of a computed index, that are spelled out.
 MOST_CASES = 256
+# A jitted function of this name is emitted once and then called, if it has more than so many
+# operations. Six copies of a large vector field would not fit in the instruction cache.
+SUBROUTINE, MOST_INLINED = "vector_field", 60
 
 Rule = Callable[..., Node | Sequence[Node]]
 _RULES: dict[str, Rule] = {}
@@ -380,7 +383,21 @@ def _scatter(g: Graph, equation: JaxprEqn, x: Node, indices: Node, updates: Node
 @_rule("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 def _inline(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     params = equation.params
-    return _evaluate(g, params.get("jaxpr") or params.get("call_jaxpr") or params["call"], args)
+    jaxpr = params.get("jaxpr") or params.get("call_jaxpr") or params["call"]
+    if params.get("name") == SUBROUTINE and _operations(jaxpr) > MOST_INLINED:
+        return g.call(jaxpr, functools.partial(_evaluate, g, jaxpr), args)
+    return _evaluate(g, jaxpr, args)
+
+
+def _operations(closed: Any) -> int:
+    """The arithmetic operations in a function, however large their arrays."""
+    equations = (closed if hasattr(closed, "invars") else closed.jaxpr).eqns
+    inner = [
+        value for each in equations for value in each.params.values() if hasattr(value, "eqns")
+    ]
+    return sum(each.primitive.name in OPERATIONS for each in equations) + sum(
+        map(_operations, inner)
+    )
 
 
 @_rule("call_hi_primitive")
