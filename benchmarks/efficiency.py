@@ -30,7 +30,8 @@ def peak_flops(threads: int) -> float:
             f.store(sums, chain, f.intrinsic("fmuladd", f.load(sums, chain), factor, factor))
     for chain in range(CHAINS):
         f.do(
-            f"store {f.vector} {f.load(sums, chain)}, ptr {f.element('%work', chain, f.vector)}, align 8"
+            f"store {f.vector} {f.load(sums, chain)}, ptr {f.element('%work', chain, f.vector)}, "
+            "align 8"
         )
     text, _ = f.finish("@peak(ptr %work, double %x)")
     spin = native.load(

@@ -1,4 +1,4 @@
-"""The gradient of final prevalence in phi, transmission and recovery at N = 5, and a Sobol study."""
+"""The gradient of final prevalence at N = 5, and the cost of a Sobol study."""
 
 import tempfile
 from collections.abc import Callable

@@ -69,6 +69,7 @@ def finish(targets: Iterable[Target]) -> None:
         bound = f">= {target.at_least:g}" if target.at_least else f"<= {target.at_most:g}"
         row(target.claim, f"{target.value:.3g}", bound, "yes" if target.met else "NO")
     print(
-        f"\n{cores()} cores ({llvm.get_host_cpu_name()}), Python {platform.python_version()}, JAX {jax.__version__}"
+        f"\n{cores()} cores ({llvm.get_host_cpu_name()}), Python {platform.python_version()}, JAX "
+        f"{jax.__version__}"
     )
     sys.exit(not all(target.met for target in targets))

@@ -1,4 +1,4 @@
-"""The pair model against Numba, a user's model against a built-in one, and individuals against NumPy."""
+"""Pairs against Numba, a user's model against a built-in one, and individuals against NumPy."""
 
 import runpy
 from collections.abc import Callable

@@ -4,6 +4,7 @@ python -m benchmarks.solvers [CASE ...]      a case is 5, or 5x200 for 200 saved
 """
 
 import dataclasses
+import functools
 import importlib
 import json
 import os
@@ -74,8 +75,8 @@ def measure(engine: str, workload: Workload, exact: States) -> Timing:
         error = error_of(solve(checked), exact, workload)
         if compile_seconds is None:
             compile_seconds = max(
-                time.perf_counter() - start - seconds(lambda: solve(checked), 1), 0
-            )  # noqa: B023
+                time.perf_counter() - start - seconds(functools.partial(solve, checked), 1), 0
+            )
         if error <= MOST_ERROR:
             break
     # Enough members for about a second and a half, within 300 MB.

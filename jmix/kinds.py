@@ -75,7 +75,7 @@ _KINDS = {
 
 
 def describe(part: Any) -> Any:
-    """A model or one of its parts as the table that would build it, with every value written out."""
+    """A model or one of its parts as the table that would build it, values and all."""
     if isinstance(part, SameGroups):
         return describe(part.mixing)
     if isinstance(part, tuple | list):
@@ -89,7 +89,7 @@ def describe(part: Any) -> Any:
     opaque = f"{OPAQUE}{getattr(part, '__qualname__', type(part).__qualname__)}>"
     if not isinstance(part, eqx.Module):
         return opaque
-    values = {field.name: describe(getattr(part, field.name)) for field in dataclasses.fields(part)}  # type: ignore[arg-type]
+    values = {field.name: describe(getattr(part, field.name)) for field in dataclasses.fields(part)}
     table = {key: value for key, value in values.items() if value not in (None, [], {})}
     if isinstance(part, Intervention):
         return table

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,6 +31,19 @@ BY_COUPLE: Dims = ("male_group", "female_group")
 
 # These say where a family applies, and are neither fitted nor differentiated unless named.
 STRUCTURAL = ("position", "links", "ratios")
+
+
+if TYPE_CHECKING:
+
+    class Module:
+        """An Equinox module. Its fields convert what they are given, so it takes any numbers."""
+
+        __dataclass_fields__: ClassVar[dict[str, Any]]
+
+        def __init__(self, *args: Any, **kwargs: Any) -> None: ...
+
+else:
+    Module = eqx.Module
 
 
 def axis_of(dim: str) -> str:
@@ -165,7 +178,7 @@ def declared(tree: Any, path: Path = ()) -> Iterator[Declared]:
         for index, item in enumerate(tree):
             yield from declared(item, (*path, index))
     elif isinstance(tree, eqx.Module):
-        for field in dataclasses.fields(tree):  # type: ignore[arg-type]
+        for field in dataclasses.fields(tree):
             value, about, here = getattr(tree, field.name), field.metadata, (*path, field.name)
             if "declare" in about:
                 yield from about["declare"](tree, here)
@@ -200,12 +213,12 @@ def lookup(tree: Any, path: Path) -> Any:
     return functools.reduce(_descend, path, tree)
 
 
-def _descend(node: Any, step: str | int) -> Any:
+def _descend(node: Any, step: Any) -> Any:
     return node[step] if isinstance(node, tuple | dict) else getattr(node, step)
 
 
 def free_slots(shape: tuple[int, ...], symmetric: bool) -> Int[np.ndarray, "..."]:
-    """Which free number each entry of a parameter is. Mirror entries of a symmetric matrix are one."""
+    """Which free number each entry of a parameter is. Symmetry makes mirror entries one."""
     number = np.arange(math.prod(shape)).reshape(shape)
     if not (symmetric and len(shape) == 2):
         return number

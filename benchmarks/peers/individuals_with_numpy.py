@@ -7,7 +7,7 @@ TOLERANCE, STEPS = 10.0, 1000
 
 
 def replicate(seed: int) -> float:
-    """The correlation of partners to date within the last pairs. It counts partnerships by group too."""
+    """The correlation of partners to date in the last pairs. It tallies what jmix does too."""
     random, group = np.random.default_rng(seed), np.repeat(np.arange(3), POPULATION)
     seeking, leaving = np.take(SEEKING, group), np.take(DISSOLUTION, group)
     partner, partners, formed = np.full(len(group), -1), np.zeros(len(group), int), np.zeros(9, int)

@@ -88,7 +88,10 @@ def choose_outputs(
                 "until: {!r} needs a trajectory. Give the time at which it ends, as in until = 50."
             )
         if needs is Needs.TIMES and not has_times:
-            return "times: {!r} is saved at chosen times. Give them as a list, or their number, as in times = 101."
+            return (
+                "times: {!r} is saved at chosen times. Give them as a list, or their number, as "
+                "in times = 101."
+            )
         return None
 
     if names is None:

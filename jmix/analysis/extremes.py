@@ -68,7 +68,7 @@ class Extremes:
 
 
 def _least_flows(cost: Table, share: Vector, links: Table) -> Table:
-    """The symmetric flows along the links, with these row sums, that make sum(cost * flows) least."""
+    """The symmetric flows along the links, with these row sums, of least sum(cost * flows)."""
     rows, columns = np.nonzero(np.triu(links))
     both = np.arange(len(rows))
     sums = sparse.coo_array(
@@ -122,7 +122,8 @@ def incidence_extremes(
     sizes = check_model(model)
     if not isinstance(model, ContactModel):
         raise InputError(
-            "model: incidence follows mixing at once only in SIS and SIR models. See output_extremes."
+            "model: incidence follows mixing at once only in SIS and SIR models. See "
+            "output_extremes."
         )
     if group is not None and group not in range(sizes["group"]):
         raise InputError(f"group: got {group!r}. Count from 0 to {sizes['group'] - 1}.")
@@ -197,7 +198,8 @@ def output_extremes(
             group is not None and group not in range(size)
         ):
             raise InputError(
-                f"group: {output} has the dimensions {wanted.dims}. Name a group from 0 only for an output by group."
+                f"group: {output} has the dimensions {wanted.dims}. Name a group from 0 only for "
+                "an output by group."
             )
         two_sex = isinstance(model, TwoSexes)
         space = _Space(model, limits or ((0.0, 1.0) if two_sex else None))
@@ -307,7 +309,7 @@ def _search(
 
 
 def _r0_bound(model: OneSexContact, rest: State, p: Table, links: Table, sign: int) -> float:
-    """A value that R0 cannot pass under any mixing. It is tight for an optimal p, in common cases."""
+    """A value that R0 cannot pass under any mixing. It is usually tight for an optimal p."""
     supply, rates = _supply(model, rest), model.rates()
     share = supply / supply.sum()
     partners = np.where(

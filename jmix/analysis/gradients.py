@@ -38,13 +38,15 @@ class Gradients:
             return wanted
         if not model.differentiable:
             raise InputError(
-                'gradients: this model is random, and has none. Use jmix sensitivity with the method "sobol".'
+                "gradients: this model is random, and has none. Use jmix sensitivity with the "
+                'method "sobol".'
             )
         scalars = [name for name, output in outputs.items() if not output.dims]
         for name in wanted.outputs:
             if name not in scalars:
                 raise InputError(
-                    f"gradients: {name!r} is not a recorded output that is one number. {suggest(name, scalars)}"
+                    f"gradients: {name!r} is not a recorded output that is one number. "
+                    f"{suggest(name, scalars)}"
                 )
         shifts = Shifts.of(model, parameters)
         if not shifts.count:

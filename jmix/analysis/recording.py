@@ -47,7 +47,7 @@ class Recording(eqx.Module):
 
 
 class Snapshot(Recording):
-    """The outputs that need no trajectory, for the parameters of time 0. Calling it computes them."""
+    """The outputs that need no trajectory, at the parameters of time 0. Call it for them."""
 
     def __call__(self) -> Outputs:
         if not self.differentiated:

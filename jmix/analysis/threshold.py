@@ -46,7 +46,7 @@ def two_group_stable(
 
 
 def critical_preference(group_r0: ByTwo, supply: ByTwo) -> Float[Array, "*members"]:
-    """psi*, the preference below which infection can invade two groups; NaN if no mixing has R0 = 1.
+    """psi*, the preference at which two groups have R0 = 1; NaN if no mixing has.
 
         psi* = (R_0 - 1)(1 - R_1) / (s_1 R_0 + s_0 R_1 - R_0 R_1)
 

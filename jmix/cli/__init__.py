@@ -21,14 +21,14 @@ def _stop(number: int, frame: Any) -> NoReturn:
 
 def main() -> None:
     """Run the command line. Bad input ends in one short message and exit code 2."""
-    # Importing JAX makes so many objects that collecting as often as usual costs a fifth of a second.
+    # Importing JAX makes so many objects that collecting as often as usual slows the start.
     gc.set_threshold(200_000)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    warnings.formatwarning = lambda message, *where: f"warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *where: f"warning: {message}\n"
     if folder := cache_folder():
         # The command line owns its process, so it may set JAX's cache, unless the user has.
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "xla"))

@@ -170,7 +170,8 @@ def fit(
     for flag, tables in (("--groups", groups), ("--female-groups", female_groups)):
         if tables and len(tables) != len(counts):
             raise jmix.InputError(
-                f"{flag}: got {len(tables)} for {len(counts)} contact tables. Repeat it for each, in order."
+                f"{flag}: got {len(tables)} for {len(counts)} contact tables. Repeat it for each, "
+                "in order."
             )
     surveys = [
         jmix.read_survey(

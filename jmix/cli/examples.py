@@ -38,7 +38,8 @@ def copy(name: str, out: Path) -> Path:
         for file, copy in copies.items():
             if copy.exists() and copy.read_bytes() != file.read_bytes():
                 raise InputError(
-                    f"{copy}: it exists and differs from the example. Choose another folder with --out."
+                    f"{copy}: it exists and differs from the example. Choose another folder with "
+                    "--out."
                 )
         for file, copy in copies.items():
             copy.parent.mkdir(parents=True, exist_ok=True)

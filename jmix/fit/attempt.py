@@ -27,7 +27,7 @@ class Attempt:
     plan: Plan
     links: Table | None
     convention: str
-    found: dict[str, np.ndarray]
+    found: dict[str, Any]
 
     @classmethod
     def make(cls, name: str, plan: Plan, links: Table | None, convention: str) -> "Attempt":
@@ -35,7 +35,8 @@ class Attempt:
         best = np.argmin(results["loss"] - 1e-6 * results["converged"])
         if not np.isfinite(results["loss"][best]):
             raise InputError(
-                f"family: {name} gives no valid mixing that allows these contacts where it starts. Start it elsewhere, or widen its limits."
+                f"family: {name} gives no valid mixing that allows these contacts where it "
+                "starts. Start it elsewhere, or widen its limits."
             )
         return cls(
             name, plan, links, convention, {key: values[best] for key, values in results.items()}
@@ -121,7 +122,8 @@ class Attempt:
         """Pearson's statistic for each degree of freedom, and at least 1."""
         if not self.degrees_of_freedom:
             raise InputError(
-                "overdispersion: this fit leaves no residuals to estimate it from. Leave it out, or fit a family."
+                "overdispersion: this fit leaves no residuals to estimate it from. Leave it out, "
+                "or fit a family."
             )
         squares = (np.asarray(self.observed.counts) - self.expected) ** 2 / np.maximum(
             self.expected, 1e-9
@@ -163,7 +165,7 @@ class Attempt:
     def bootstrap(
         self, surveys: Sequence[Survey], count: int, dispersion: float, random: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], list[str]]:
-        """Refit surveys that are simulated from the fit. Their row totals, and so their shares, vary too."""
+        """Refit surveys simulated from the fit. Their totals, and so their shares, vary too."""
         if not count:
             return {}, []
         mean = np.broadcast_to(np.maximum(self.expected, 0), (count, *self.expected.shape))
@@ -181,7 +183,8 @@ class Attempt:
             if good.all()
             else [
                 warn(
-                    f"{count - good.sum()} of {count} bootstrap fits did not converge, and are left out of the intervals."
+                    f"{count - good.sum()} of {count} bootstrap fits did not converge, and are "
+                    "left out of the intervals."
                 )
             ]
         )

@@ -84,7 +84,8 @@ def fit_dynamics(
         raise InputError("prevalence, incidence: give an epidemic model, and one or both of these.")
     if tested is None and prevalence is not None and (survey or incidence is not None):
         raise InputError(
-            "tested: it is needed to weigh prevalence against the other data. Give the numbers tested."
+            "tested: it is needed to weigh prevalence against the other data. Give the numbers "
+            "tested."
         )
     series = {
         name: _series(name, given, len(times), groups)
@@ -99,7 +100,8 @@ def fit_dynamics(
             or (weight < 0).any()
         ):
             raise InputError(
-                "tested: give one number of 0 or more, or one for each time, or one for each prevalence."
+                "tested: give one number of 0 or more, or one for each time, or one for each "
+                "prevalence."
             )
     observed = survey and Observed.of([survey], poisson=False)
     if survey and (
@@ -176,7 +178,8 @@ def fit_dynamics(
             found = search(start, scale)
             if not np.isfinite(found.loss):
                 raise InputError(
-                    "model: with its starting values it fails, or rules out the observations. Start it elsewhere."
+                    "model: with its starting values it fails, or rules out the observations. "
+                    "Start it elsewhere."
                 )
             start = start + scale * np.asarray(found.free)
         sizes = np.linalg.svd(np.asarray(slopes(start)) * scale, compute_uv=False)
@@ -185,7 +188,8 @@ def fit_dynamics(
         )
     if not found.converged:
         warn(
-            "The fit has not converged, so a better one may exist. Try other starting values, or fewer free parameters."
+            "The fit has not converged, so a better one may exist. Try other starting values, or "
+            "fewer free parameters."
         )
     parameters = {each.name: lookup(own, each.path) for each in space.variables}
     undetermined = len(start) - int((sizes > 1e-6 * sizes.max()).sum())
@@ -198,7 +202,8 @@ def _series(name: str, given: Series, times: int, groups: int) -> Float[np.ndarr
     values = np.asarray(given, float)
     if values.shape not in ((times,), (times, groups)):
         raise InputError(
-            f"{name}: got shape {values.shape}. Give ({times},) for everyone, or ({times}, {groups}) by group."
+            f"{name}: got shape {values.shape}. Give ({times},) for everyone, or ({times}, "
+            f"{groups}) by group."
         )
     if (
         (values < 0).any()
@@ -206,6 +211,7 @@ def _series(name: str, given: Series, times: int, groups: int) -> Float[np.ndarr
         or (name == "prevalence" and (values > 1).any())
     ):
         raise InputError(
-            f"{name}: a value is out of range. Give {'fractions from 0 to 1' if name == 'prevalence' else 'counts'}, or NaN."
+            f"{name}: a value is out of range. Give "
+            f"{'fractions from 0 to 1' if name == 'prevalence' else 'counts'}, or NaN."
         )
     return values

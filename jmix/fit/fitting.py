@@ -81,14 +81,16 @@ def fit_mixing(
         bootstrap or overdispersion or len(families) != 1
     ):
         raise InputError(
-            "participants: intervals and comparisons need the sample's size. Give counts, or means with a participants column."
+            "participants: intervals and comparisons need the sample's size. Give counts, or "
+            "means with a participants column."
         )
     poisson = likelihood == "poisson"
     if poisson and any(
         s.two_sex or s.values == "fractions" or s.activity is not None for s in surveys
     ):
         raise InputError(
-            "likelihood: poisson fits one sex's activities from counts or means. Here they are given: use multinomial."
+            "likelihood: poisson fits one sex's activities from counts or means. Here they are "
+            "given: use multinomial."
         )
 
     with jax.enable_x64(True):
@@ -122,7 +124,8 @@ def fit_mixing(
     if not best.found["converged"]:
         notes.append(
             warn(
-                "The fit has not converged, so a better one may exist. It may lie at the edge of the valid affinities: try limits or smoothness."
+                "The fit has not converged, so a better one may exist. It may lie at the edge of "
+                "the valid affinities: try limits or smoothness."
             )
         )
     report = Report(
@@ -197,7 +200,8 @@ def _read_links(source: Any, surveys: Sequence[Survey], observed: Observed) -> T
         check_links(supply, links, groups=rows)
         for i, j in np.argwhere((survey.table > 0) & (links == 0))[:1]:
             raise InputError(
-                f"{survey.name}: {rows[i]!r} reports contacts with {rows[j]!r}, but they have no link. Add it, or write NA."
+                f"{survey.name}: {rows[i]!r} reports contacts with {rows[j]!r}, but they have no "
+                "link. Add it, or write NA."
             )
     return links
 
@@ -209,7 +213,8 @@ def _notes_on_gaps(surveys: Sequence[Survey], allowed: Table) -> list[str]:
         return []
     return [
         warn(
-            f"No one reported on {unseen.sum()} pairs of groups. Their p and phi, and those groups' activities, "
+            f"No one reported on {unseen.sum()} pairs of groups. Their p and phi, and those "
+            "groups' activities, "
             "rest on taking them as proportionate, and not on data."
         )
     ]

@@ -36,7 +36,8 @@ def check_place(folder: Path, *, overwrite: bool) -> None:
             raise InputError(f"{folder}: it exists and is not a jmix fit. Choose another name.")
         if not overwrite:
             raise InputError(
-                f"{folder}: it holds a fit already. Choose another name, or replace it with --overwrite."
+                f"{folder}: it holds a fit already. Choose another name, or replace it with "
+                "--overwrite."
             )
 
 
@@ -121,7 +122,8 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
         raise InputError(f"{folder}: {cause}. Give the folder that `jmix fit --out` wrote.")
     if report["format_version"] > FORMAT_VERSION:
         raise InputError(
-            f"{folder}: its format, version {report['format_version']}, is newer than this jmix. Upgrade jmix."
+            f"{folder}: its format, version {report['format_version']}, is newer than this jmix. "
+            "Upgrade jmix."
         )
     try:
         with np.load(folder / "arrays.npz") as archive:
@@ -136,15 +138,11 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
             for name in list(arrays)
             if name.startswith(prefix)
         }
-        surveys.append(
-            Survey(
-                **fields
-                | {
-                    name: tuple(value) if isinstance(value, list) else value
-                    for name, value in about.items()
-                }
-            )
-        )
+        fields |= {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in about.items()
+        }
+        surveys.append(Survey(**fields))
     figures = {field.name: report[field.name] for field in dataclasses.fields(Report)}
     figures["limits"] = figures["limits"] and tuple(figures["limits"])
     # A family with code of the user's own cannot be stored. Its phi stands for it.

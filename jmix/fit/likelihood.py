@@ -14,6 +14,7 @@ from jmix.fit.optimise import Free, minimise
 from jmix.fit.spaces import Space
 from jmix.fit.survey import Survey
 from jmix.mixing.two_sex import TwoSexMixing
+from jmix.parameters import Module
 from jmix.solve.problem import Outputs
 
 Tables = Float[Array, "survey row column"]
@@ -21,7 +22,7 @@ ByRow = Float[Array, "survey row"]
 
 
 def poisson_deviance(counts: Array, expected: Array) -> Float[Array, "..."]:
-    """2 (n log(n / m) - n + m) for each cell: 0 where the count is missing, and 2 m where it is 0."""
+    """2 (n log(n / m) - n + m) by cell: 0 where the count is missing, and 2 m where it is 0."""
     seen = counts > 0
     own = jnp.where(seen, counts, 1)
     return 2 * jnp.where(
@@ -31,7 +32,7 @@ def poisson_deviance(counts: Array, expected: Array) -> Float[Array, "..."]:
     )
 
 
-class Observed(eqx.Module):
+class Observed(Module):
     """Surveys of the same groups, as arrays."""
 
     counts: Tables
@@ -47,7 +48,7 @@ class Observed(eqx.Module):
         rows, columns = map(np.array, zip(*map(Survey.supplies, surveys, counts), strict=True))
         return cls(
             counts, np.array([survey.exposure() for survey in surveys]), rows, columns, poisson
-        )  # type: ignore[arg-type]
+        )
 
     def matrices(self, mixing: Any) -> Tables:
         """Each survey's p, whether valid or not."""
@@ -84,8 +85,8 @@ class Observed(eqx.Module):
         ) / len(level)
 
 
-class Search(eqx.Module):
-    """One fit from one start. Calling it does the fit, so an ensemble of them is a batch of fits."""
+class Search(Module):
+    """One fit from one start. Calling it does the fit, so an ensemble is a batch of fits."""
 
     space: Space
     observed: Observed

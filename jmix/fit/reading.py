@@ -59,7 +59,8 @@ def read_survey(
     table = table.transposed() if transpose else table
     if max(table.values.shape) > MOST_GROUPS:
         raise InputError(
-            f"{table.name}: it has {max(table.values.shape)} groups, and a survey may have {MOST_GROUPS}. Merge some."
+            f"{table.name}: it has {max(table.values.shape)} groups, and a survey may have "
+            f"{MOST_GROUPS}. Merge some."
         )
     if two_sex is None:
         square = len(set(table.values.shape)) == 1
@@ -73,7 +74,8 @@ def read_survey(
     if two_sex and _WOMEN.search(heading) and not transpose:
         notes.append(
             warn(
-                f"{table.name}: its rows are headed {table.heading!r}, but jmix takes rows for men. To swap them, use transpose."
+                f"{table.name}: its rows are headed {table.heading!r}, but jmix takes rows for "
+                "men. To swap them, use transpose."
             )
         )
     if not two_sex:
@@ -106,14 +108,15 @@ def _square(table: Table) -> Table:
     if len(set(table.values.shape)) > 1:
         rows, columns = table.values.shape
         raise InputError(
-            f"{table.name}: it has {rows} rows and {columns} columns. Give a square table, or say that it is for two sexes."
+            f"{table.name}: it has {rows} rows and {columns} columns. Give a square table, or say "
+            "that it is for two sexes."
         )
     return dataclasses.replace(table, rows=table.rows or table.columns)
 
 
 def read_groups(
     source: Any, wanted: tuple[str, ...] | None, count: int, against: str, **options: Any
-) -> tuple[tuple[str, ...], dict[str, Vector]]:
+) -> tuple[tuple[str, ...], dict[str, Any]]:
     """The groups' labels, and the columns of a groups table in their order."""
     numbered = tuple(map(str, range(count)))
     if source is None:
@@ -122,7 +125,8 @@ def read_groups(
     table = table.with_rows(wanted, f"those of {against}")
     if len(table.values) != count:
         raise InputError(
-            f"{table.name}: it has {len(table.values)} groups, and {against} has {count}. Use the same groups in both."
+            f"{table.name}: it has {len(table.values)} groups, and {against} has {count}. Use the "
+            "same groups in both."
         )
     columns = {}
     for name, spellings in _COLUMNS.items():
@@ -145,7 +149,8 @@ def read_groups(
             ).complete()[:, 0]
             if (columns[name] < 0).any() or not columns[name].any():
                 raise InputError(
-                    f"{table.name}: its {name} column has a negative number, or only zeros. Correct it."
+                    f"{table.name}: its {name} column has a negative number, or only zeros. "
+                    "Correct it."
                 )
     if "population" not in columns:
         found = (
@@ -176,7 +181,8 @@ def _checked(table: Table, values: str, participants: Vector | None) -> np.ndarr
         likely = "fractions" if np.allclose(rows[rows > 0], 1, atol=0.02) else "means"
         refuse(
             np.abs(numbers - np.round(numbers)) > 1e-9,
-            f"is not a whole number, so these are not counts. Say what they are: probably --values {likely}.",
+            "is not a whole number, so these are not counts. Say what they are: probably "
+            f"--values {likely}.",
         )
     whole = ~np.isnan(numbers).any(axis=1) & (rows > 0)
     if values == "fractions" and not np.allclose(rows[whole], 1, atol=0.02):
@@ -201,7 +207,8 @@ def _check_enough(survey: Survey) -> None:
     if survey.population is None and not (survey.two_sex and survey.values == "counts"):
         if survey.two_sex or survey.values != "fractions":
             raise InputError(
-                f"{survey.name}: the groups' sizes are needed. Give --groups, or for a table of couples --two-sex."
+                f"{survey.name}: the groups' sizes are needed. Give --groups, or for a table of "
+                "couples --two-sex."
             )
     elif survey.population is not None:
         if (
@@ -211,17 +218,20 @@ def _check_enough(survey: Survey) -> None:
             and not survey.two_sex
         ):
             raise InputError(
-                f"{survey.name}: counts need a participants or an activity column in the groups table. Add one."
+                f"{survey.name}: counts need a participants or an activity column in the groups "
+                "table. Add one."
             )
         if survey.values == "fractions" and survey.two_sex and survey.activity is None:
             raise InputError(
-                f"{survey.name}: two-sex fractions need an activity column in the groups table. Add one."
+                f"{survey.name}: two-sex fractions need an activity column in the groups table. "
+                "Add one."
             )
         for i in np.flatnonzero((survey.population == 0) & (np.nansum(survey.table, axis=1) > 0))[
             :1
         ]:
             raise InputError(
-                f"{survey.name}: the group {survey.rows[i]!r} has contacts but no population. Correct one table."
+                f"{survey.name}: the group {survey.rows[i]!r} has contacts but no population. "
+                "Correct one table."
             )
 
 
@@ -239,6 +249,7 @@ def _doubt_about_layout(survey: Survey) -> str | None:
     if 2 * turned + 1e-9 >= given:
         return None
     return (
-        f"{survey.name}: its transpose is much nearer to reciprocal (a mismatch of {turned**0.5:.0%} against "
+        f"{survey.name}: its transpose is much nearer to reciprocal (a mismatch of "
+        f"{turned**0.5:.0%} against "
         f"{given**0.5:.0%}). jmix takes rows for participants; if the columns are, use transpose."
     )

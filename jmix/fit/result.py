@@ -103,7 +103,7 @@ class Fit:
         return xr.Dataset({"affinity": affinity, "mixing": mixing}, {"end": ["low", "high"]})
 
     def activities(self) -> tuple[Vector | None, Vector | None]:
-        """Partners per person in the first survey, for its rows and for any women; None if unknown."""
+        """Partners per person in the first survey, for its rows and any women, if known."""
         first = self.surveys[0]
         rows, columns = (
             None if people is None else np.nan_to_num(divide(self.arrays[side][0], people))
@@ -136,7 +136,8 @@ class Fit:
             _, columns = read_groups(source, names, len(names), "the fit")
             if (activity := columns.get("activity", known)) is None:
                 raise InputError(
-                    "groups: the survey had no populations, so activities are unknown. Add an activity column."
+                    "groups: the survey had no populations, so activities are unknown. Add an "
+                    "activity column."
                 )
             supplies.append(columns["population"] * activity / (columns["population"] @ activity))
 
@@ -158,11 +159,13 @@ class Fit:
             )
             valid = np.isfinite(others).all(axis=(1, 2))
             if np.isnan(fitted).any():
-                names = (first.rows, first.columns)[: len(supplies)]
-                cause = own.explain(*map(jax.numpy.asarray, supplies), 0.0, *names).split(". ")[0]
+                sides = (first.rows, first.columns)[: len(supplies)]
+                cause = own.explain(*map(jax.numpy.asarray, supplies), 0.0, *sides).split(". ")[0]
                 warn(
-                    f"The fitted phi is not valid in this population. {cause}. Of the equivalent draws, {valid.mean():.0%} are "
-                    'valid. A fit with convention "centred" carries further, and the family "rescaled" is valid anywhere.'
+                    f"The fitted phi is not valid in this population. {cause}. Of the equivalent "
+                    f"draws, {valid.mean():.0%} are "
+                    'valid. A fit with convention "centred" carries further, and the family '
+                    '"rescaled" is valid anywhere.'
                 )
         spread = np.concatenate([fitted[None], others[valid]])
         matrices = {"mixing": fitted, "low": np.fmin.reduce(spread), "high": np.fmax.reduce(spread)}
@@ -186,9 +189,11 @@ class Fit:
         size = " x ".join(map(str, first.table.shape))
         what = f"{size} {first.values} in {', '.join(survey.name for survey in self.surveys)}"
         lines = [
-            f"{'A free phi' if report.family == 'free' else f'The family {report.family}'}, fitted to {what}",
+            f"{'A free phi' if report.family == 'free' else f'The family {report.family}'}, "
+            f"fitted to {what}",
             "",
-            f"Deviance {report.deviance:,.4f} on {report.degrees_of_freedom} degrees of freedom ({report.likelihood}); "
+            f"Deviance {report.deviance:,.4f} on {report.degrees_of_freedom} degrees of freedom "
+            f"({report.likelihood}); "
             f"proportionate mixing has {report.proportionate_deviance:,.2f}.",
             f"{'Converged' if report.converged else 'NOT converged'} after {report.steps} steps.",
         ]
@@ -215,7 +220,8 @@ class Fit:
         elif report.free_directions:
             count = report.free_directions
             lines.append(
-                f"The data leave {count} direction{'s' * (count > 1)} of phi undetermined; {len(self.arrays['equivalent'])} affinities that fit as well were drawn."
+                f"The data leave {count} direction{'s' * (count > 1)} of phi undetermined; "
+                f"{len(self.arrays['equivalent'])} affinities that fit as well were drawn."
             )
         else:
             lines.append("The data determine phi.")
@@ -224,7 +230,8 @@ class Fit:
         if "bootstrap" in self.arrays:
             low, high = self.intervals()["mixing"].values
             lines.append(
-                f"95% intervals from {len(self.arrays['bootstrap']):,} bootstrap fits; the widest for p spans {np.max(high - low):.3g}."
+                f"95% intervals from {len(self.arrays['bootstrap']):,} bootstrap fits; the widest "
+                f"for p spans {np.max(high - low):.3g}."
             )
         if report.comparison:
             rows = [

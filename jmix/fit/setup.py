@@ -147,7 +147,7 @@ def plan(
         points[0],
         np.ones(points.shape[1]),
         1000 if quick else MOST_STEPS,
-    )  # type: ignore[arg-type]
+    )
     if scale is None:
         scale = (
             curvature_scale(
@@ -196,7 +196,8 @@ def _checked(mixing: Any, observed: Observed, two_sex: bool) -> Any:
         mixing = SameGroups(mixing)
     if not isinstance(mixing, TwoSexMixing if two_sex else Mixing):
         raise InputError(
-            f"family: give a name, or a mixing for {'two sexes' if two_sex else 'one sex'}. {suggest('', NAMES)}"
+            f"family: give a name, or a mixing for {'two sexes' if two_sex else 'one sex'}. "
+            f"{suggest('', NAMES)}"
         )
     rows, columns = observed.row_supply[0], observed.column_supply[0]
     check_parameters(
@@ -205,6 +206,7 @@ def _checked(mixing: Any, observed: Observed, two_sex: bool) -> Any:
     shares = (rows / rows.sum(), columns / columns.sum()) if two_sex else (rows,)
     if not np.allclose(eqx.filter_jit(mixing.realised)(*shares, 0.0), 1):
         raise InputError(
-            "family: this mixing adjusts activity, but a survey shows the activity realised. Fit a free phi."
+            "family: this mixing adjusts activity, but a survey shows the activity realised. Fit "
+            "a free phi."
         )
     return mixing

@@ -22,6 +22,7 @@ from jmix.parameters import (
     BY_MALE_GROUP,
     BY_PAIR,
     NUMBER,
+    Module,
     Path,
     find,
     free_slots,
@@ -31,7 +32,7 @@ from jmix.parameters import (
 )
 
 
-class Variable(eqx.Module):
+class Variable(Module):
     """One parameter, as a function of free numbers.
 
     A limit is a turning point of that function, a square or a sine. So it can be reached exactly,
@@ -78,7 +79,7 @@ class Variable(eqx.Module):
         return np.ravel(np.asarray(values))[np.unique(self.slots, return_index=True)[1]]
 
 
-class Space(eqx.Module):
+class Space(Module):
     """A model or a mixing, some of whose parameters are free."""
 
     template: Any
@@ -123,14 +124,14 @@ class Space(eqx.Module):
         return made.mixing() if isinstance(made, Projective | TwoSexProjective) else made
 
 
-def general_mixing(affinity: Any, links: Matrix | None, *, two_sex: bool) -> Any:
+def general_mixing(affinity: Any, links: Any, *, two_sex: bool) -> Any:
     """The mixing that an affinity stands for."""
     if two_sex:
         return TwoSexGeneral(affinity)
     return General(affinity) if links is None else Connected(links, affinity)
 
 
-class Projective(eqx.Module):
+class Projective(Module):
     """phi = base - u v^T / t, with v = u for one sex.
 
     p has a finite limit as that term grows, and the best phi for several real surveys often lies
@@ -148,7 +149,7 @@ class Projective(eqx.Module):
         )
 
 
-class TwoSexProjective(eqx.Module):
+class TwoSexProjective(Module):
     base: Matrix = parameter(BY_COUPLE)
     u: ByGroup = parameter(BY_MALE_GROUP)
     v: ByGroup = parameter(BY_FEMALE_GROUP)

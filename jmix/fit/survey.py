@@ -38,7 +38,10 @@ class Survey:
     def __repr__(self) -> str:
         missing = int(np.isnan(self.table).sum())
         size = " x ".join(map(str, self.table.shape))
-        return f"Survey {self.name}: {size} {self.values}, {'two sexes' if self.two_sex else 'one sex'}, {missing} missing"
+        return (
+            f"Survey {self.name}: {size} {self.values}, "
+            f"{'two sexes' if self.two_sex else 'one sex'}, {missing} missing"
+        )
 
     @property
     def two_sex(self) -> bool:
@@ -73,7 +76,8 @@ class Survey:
         """
         if self.two_sex:
             raise InputError(
-                f"{self.name}: a two-sex table counts each partnership once, so it is reciprocal already."
+                f"{self.name}: a two-sex table counts each partnership once, so it is reciprocal "
+                "already."
             )
         means, people = self.mean_contacts().values, self._need("population")[:, None]
         totals = _with_mirror(people * means)
@@ -82,13 +86,14 @@ class Survey:
         i, j = np.unravel_index(moved.argmax(), moved.shape)
         if moved[i, j] > np.log(2):
             warn(
-                f"{self.name}: reciprocity moves {(moved > np.log(2)).sum()} cells more than twofold; most of all "
+                f"{self.name}: reciprocity moves {(moved > np.log(2)).sum()} cells more than "
+                "twofold; most of all "
                 f"{self.rows[i]} with {self.rows[j]}, from {means[i, j]:.3g} to {result[i, j]:.3g}."
             )
         return self.labelled(result)
 
     def per_capita(self, *, reciprocal: bool = False) -> xr.DataArray:
-        """Mean contacts divided by the column group's population: the rate between two given people."""
+        """Mean contacts over the column group's population: the rate between two given people."""
         means = self.reciprocal() if reciprocal else self.mean_contacts()
         return self.labelled(
             divide(means.values, self._need("female_population" if self.two_sex else "population"))
@@ -102,7 +107,8 @@ class Survey:
         """
         if self.two_sex and self.rows != self.columns:
             raise InputError(
-                f"{self.name}: the two sexes have different groups, so one list of bands cannot merge both."
+                f"{self.name}: the two sexes have different groups, so one list of bands cannot "
+                "merge both."
             )
         names, member = _membership(self.rows, bands)
 
@@ -165,11 +171,11 @@ class Survey:
 
     @property
     def is_counted(self) -> bool:
-        """Whether the sampling error is known: the table holds counts, or means of known numbers."""
+        """Whether the sampling error is known: these are counts, or means of known numbers."""
         return self.values == "counts" or (self.values == "means" and self.participants is not None)
 
     def counts(self) -> Table:
-        """The table as counts. Where the sample's size is unknown, each row counts as one person."""
+        """The table as counts. Where the sample's size is unknown, each row is one person."""
         if self.values == "counts" or self.participants is None:
             return self.table
         return self.table * self.participants[:, None]
@@ -210,20 +216,22 @@ class Survey:
         return rows, columns * (rows.sum() / columns.sum())
 
     def _stationary(self) -> Vector:
-        """Reciprocity makes the shares the stationary distribution of p. Mean activity is set to 1."""
+        """Reciprocity makes the shares the stationary distribution of p. Mean activity is 1."""
         size = len(self.rows)
         system = np.vstack([np.nan_to_num(self.table).T - np.eye(size), np.ones(size)])
         share, _, rank, _ = np.linalg.lstsq(system, np.eye(size + 1)[-1])
         if rank < size or np.isnan(self.table).any():
             raise InputError(
-                f"{self.name}: these fractions do not tell the groups' shares. Add an activity column to the groups table."
+                f"{self.name}: these fractions do not tell the groups' shares. Add an activity "
+                "column to the groups table."
             )
         return np.maximum(share, 0) * (1 if self.population is None else self.population.sum())
 
     def _need(self, column: str) -> Vector:
         if (values := getattr(self, column)) is None:
             raise InputError(
-                f"{self.name}: this needs each group's {column.replace('_', ' ')}. Give a groups table with that column."
+                f"{self.name}: this needs each group's {column.replace('_', ' ')}. Give a groups "
+                "table with that column."
             )
         return values
 
@@ -250,7 +258,8 @@ def _membership(
             or list(bands) != sorted({*bands, min(starts)})
         ):
             raise InputError(
-                f"bands: give rising lower limits, from the youngest, that are among those of {', '.join(old)}."
+                "bands: give rising lower limits, from the youngest, that are among those of "
+                f"{', '.join(old)}."
             )
         end = max(band[1] or np.inf for band in ages if band)
         bands = {

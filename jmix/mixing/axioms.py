@@ -95,7 +95,7 @@ def check_axioms(
 
     `mixing[i, j]` is the fraction of row group i's partners that come from column group j. With
     supplies a, the axioms are: p >= 0; a group with a_i = 0 has a zero row and column; every other
-    row sums to 1; and a_i p_ij = a_j p_ji (reciprocity). `tolerance` is by default that of rounding.
+    row sums to 1; and a_i p_ij = a_j p_ji (reciprocity). The default `tolerance` is rounding.
 
     >>> check_axioms([[0.5, 0.5], [0.5, 0.5]], [1, 3])
     Traceback (most recent call last):

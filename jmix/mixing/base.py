@@ -2,17 +2,16 @@
 
 import abc
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from jmix.arrays import ByGroup, Flag, Matrix, Rate, Time, floats, is_concrete, not_negative, ratio
 from jmix.errors import InputError
 from jmix.mixing.axioms import Labels, check_supply, first_breach, obeys_axioms
-from jmix.parameters import check_options, check_parameters
+from jmix.parameters import Module, check_options, check_parameters
 
 
-class Mixing(eqx.Module):
+class Mixing(Module):
     """A rule that turns the groups' supplies of partnerships into a mixing matrix p.
 
     p[i, j] is the fraction of row group i's partners that come from column group j. A group's

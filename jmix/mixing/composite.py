@@ -28,7 +28,8 @@ def portions(key: str, given: Float[Array, "... given"], count: int) -> Float[Ar
         return jnp.concatenate([given, 1 - jnp.sum(given, axis=-1, keepdims=True)], axis=-1)
     if given.shape[-1] != count:
         raise InputError(
-            f"{key}: got {given.shape[-1]} for {count} parts. Give one for each, or for all but the last."
+            f"{key}: got {given.shape[-1]} for {count} parts. Give one for each, or for all but "
+            "the last."
         )
     return given
 
@@ -43,7 +44,8 @@ def explain_portions(key: str, values: Float[Array, "... part"]) -> str:
     totals = np.sum(np.maximum(values, 0), axis=-1)
     worst = np.unravel_index(np.abs(totals - 1).argmax(), totals.shape)
     return (
-        f"{key}: {f'those of group {worst[0]}' if worst else 'they'} sum to {totals[worst]:.9g}, not 1. "
+        f"{key}: {f'those of group {worst[0]}' if worst else 'they'} sum to {totals[worst]:.9g}, "
+        "not 1. "
         "Rescale them, or leave out the last, which then takes the rest."
     )
 
@@ -55,7 +57,7 @@ def check_parts(key: str, given: Any, rank: int, parts: Sequence[Any], kind: typ
             "parts: give a list of one or more mixings, all for the same number of sexes."
         )
     if given is not None and is_concrete(given):
-        values = np.asarray(given)
+        values: Any = np.asarray(given)
         values = values.reshape(*values.shape, 1) if values.ndim < rank else values
         totals = values.sum(axis=-1)
         whole = values.shape[-1] == len(parts)

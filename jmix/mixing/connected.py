@@ -89,7 +89,10 @@ class Connected(AdjustingMixing):
                 return f"No mixing can serve every group: {short}. {_ADJUST}"
             left = supply * self._unreserved(fractions(supply))
             if left.min() >= -slack(left) and (short := shortfall(left, self.links, groups)):
-                return f"Of what this affinity leaves unreserved, {short}. Lower the affinity between the two sets."
+                return (
+                    f"Of what this affinity leaves unreserved, {short}. Lower the affinity "
+                    "between the two sets."
+                )
         return f"{super().explain(supply, time, groups)} Move the affinity toward [0, 1]."
 
 

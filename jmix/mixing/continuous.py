@@ -1,4 +1,4 @@
-"""Activity and age as continuous traits. Quadrature nodes turn each integral into a sum over groups."""
+"""Activity and age as continuous traits. Quadrature makes each integral a sum over groups."""
 
 import abc
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jmix.arrays import ByGroup, Rate, Scalar, floats, fractions
 from jmix.errors import InputError
-from jmix.parameters import NUMBER, parameter
+from jmix.parameters import NUMBER, Module, parameter
 
 Points = Float[Array, "*points"]
 Function = Callable[[Points], Points]
@@ -20,7 +20,7 @@ Function = Callable[[Points], Points]
 MOST_NODES = 2000
 
 
-class Distribution(eqx.Module):
+class Distribution(Module):
     """How a trait is spread over people. A model turns it into `nodes` groups."""
 
     nodes: int = eqx.field(static=True, default=24, kw_only=True)
@@ -37,7 +37,7 @@ class Distribution(eqx.Module):
 
     @abc.abstractmethod
     def limits(self) -> tuple[Scalar, Scalar]:
-        """The range that holds all but a negligible part of the people and of their partnerships."""
+        """The range that holds all but a negligible part of the people and partnerships."""
 
     def stretch(self, trait: Points) -> Points:
         """The scale on which the nodes are placed."""
@@ -152,7 +152,7 @@ def mixing_density(
 ) -> Points:
     """p(own, partner): the density of a partner's trait, for a person with the trait `own`.
 
-        p(r, r') = s(r') (R(r) R(r') / V + phi(r, r')),    s(r) proportional to activity(r) density(r)
+        p(r, r') = s(r') (R(r) R(r') / V + phi(r, r')),    s(r) ~ activity(r) density(r)
 
     `affinity` is a symmetric function of two traits. The trait is activity itself unless
     `activity` gives it as a function of the trait, as for age. Each integral is split at r' = r,

@@ -121,7 +121,8 @@ class Dominance(AffinityMixing):
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
         if len(share) != 3:
             raise InputError(
-                f"mixing: dominance is among 3 genotypes, not {len(share)} groups. Choose another kind."
+                f"mixing: dominance is among 3 genotypes, not {len(share)} groups. Choose another "
+                "kind."
             )
         a, b, g = self.dominant, self.between, self.recessive
         return jnp.array([[a, a, b], [a, a, b], [b, b, g]])

@@ -1,4 +1,4 @@
-"""Families whose affinity depends on where the groups lie along a trait, such as activity or age."""
+"""Families whose affinity depends on where the groups lie along a trait, such as age."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -26,7 +26,8 @@ class Positioned(AffinityMixing):
     def positions(self, share: ByGroup) -> Positions:
         if self.position is None:
             raise InputError(
-                f"position: missing, and there is no {self.along} to take it from. Give each group's."
+                f"position: missing, and there is no {self.along} to take it from. Give each "
+                "group's."
             )
         return self.position
 
@@ -83,7 +84,7 @@ class LikeWithLike(Positioned):
 
 
 class Neighbourhood(Positioned):
-    """phi = (c / 2) exp(-c |r - r'|), where c is `decay` and r is activity, unless placed otherwise."""
+    """phi = (c / 2) exp(-c |r - r'|), where c is `decay` and r is by default activity."""
 
     decay: Scalar = parameter(NUMBER, low=0)
 

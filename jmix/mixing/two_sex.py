@@ -23,6 +23,7 @@ from jmix.parameters import (
     BY_FEMALE_GROUP,
     BY_MALE_GROUP,
     NUMBER,
+    Module,
     check_parameters,
     parameter,
 )
@@ -33,7 +34,7 @@ Couples = Float[Array, "male_group female_group"]
 Reversed = Float[Array, "female_group male_group"]
 
 
-class TwoSexMixing(eqx.Module):
+class TwoSexMixing(Module):
     """A rule that turns the two sexes' supplies, whose totals are equal, into partnerships."""
 
     @abc.abstractmethod
@@ -86,16 +87,23 @@ class TwoSexMixing(eqx.Module):
         """Why there are no valid matrices at these supplies, and the way out."""
         if not _balanced(male_supply, female_supply):
             return (
-                f"Men offer {male_supply.sum():.9g} partnerships and women {female_supply.sum():.9g}, "
+                f"Men offer {male_supply.sum():.9g} partnerships and women "
+                f"{female_supply.sum():.9g}, "
                 "but the totals must be equal. Balance them with jmix.balance_supplies."
             )
         remedy = "Move the affinity toward [0, 1], where every affinity is valid."
         if (least := min(male_supply.min(), female_supply.min())) < 0:
-            return f'Balancing by this affinity gives a group a supply of {least:.6g}. Choose balancing = "scaled".'
+            return (
+                f"Balancing by this affinity gives a group a supply of {least:.6g}. Choose "
+                'balancing = "scaled".'
+            )
         p, _ = self.formula(male_supply, female_supply, time)
         i, j = (int(index) for index in jnp.unravel_index(jnp.argmin(p), p.shape))
         if p[i, j] < 0:
-            return f"The axiom of non-negativity fails: p[{label(i, men)}, {label(j, women)}] is {p[i, j]:.6g}. {remedy}"
+            return (
+                f"The axiom of non-negativity fails: p[{label(i, men)}, {label(j, women)}] is "
+                f"{p[i, j]:.6g}. {remedy}"
+            )
         return f"The axiom of row sums fails: V is 0 while R is not. {remedy}"
 
     def matrices(
@@ -166,7 +174,7 @@ class Biased(TwoSexMixing):
 
 
 class SameGroups(TwoSexMixing):
-    """The affinity of a one-sex family, such as `LikeWithLike`, between sexes with the same groups."""
+    """The affinity of a one-sex family, such as `LikeWithLike`, for sexes with like groups."""
 
     AXES: ClassVar = {"group": "male_group", "partner_group": "female_group"}
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jmix.arrays import Flag, Time
 from jmix.models.interventions import Intervention, check_interventions, declare, intervened
-from jmix.parameters import Dims, check_options
+from jmix.parameters import Dims, Module, check_options
 
 # The number of people in each compartment, by name.
 State = dict[str, Float[Array, "..."]]
@@ -18,7 +18,7 @@ State = dict[str, Float[Array, "..."]]
 Labels = Mapping[str, Sequence[str]]
 
 
-class Model(eqx.Module):
+class Model(Module):
     """Parameters, a state at time 0, and what can be recorded of it."""
 
     interventions: tuple[Intervention, ...] = eqx.field(

@@ -45,7 +45,7 @@ class Compartments(OneSex):
     Declare each parameter as a field, name the `infected_compartments`, and write `initial_state`
     and `vector_field` in JAX. A state is a dict of arrays whose last axis is the group, with the
     susceptible first. Get the force of infection from `contacts`: jmix finds incidence and R0 by
-    comparing the model with itself without contacts. Override `pool` if not everyone takes partners.
+    comparing the model with itself without contacts. Override `pool` if not all take partners.
 
     Fields annotated as int, bool or str set the model's structure. All others may vary in a sweep.
     """
@@ -76,13 +76,15 @@ class Compartments(OneSex):
             getattr(x, "shape", ())[-1:] != (groups,) for x in state.values()
         ):
             raise InputError(
-                f"model: {name}.initial_state must give a dict of arrays, each with a last axis of {groups} groups."
+                f"model: {name}.initial_state must give a dict of arrays, each with a last axis "
+                f"of {groups} groups."
             )
         if isinstance(self.infected_compartments, str) or not 0 < len(
             self.infected_compartments
         ) < len(state):
             raise InputError(
-                f'model: {name} must name some of its compartments, as in infected_compartments = ("infected",).'
+                f"model: {name} must name some of its compartments, as in infected_compartments = "
+                '("infected",).'
             )
         for compartment in set(self.infected_compartments) - state.keys():
             raise InputError(
@@ -97,7 +99,8 @@ class Compartments(OneSex):
                 or change[key].shape != state[key].shape
             ):
                 raise InputError(
-                    f"model: {name}.vector_field must give the state's names and shapes, but {key!r} differs."
+                    f"model: {name}.vector_field must give the state's names and shapes, but "
+                    f"{key!r} differs."
                 )
 
     def pool(self, state: State) -> ByGroup:

@@ -1,5 +1,6 @@
 """Populations of singles and pairs, without infection."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -23,7 +24,7 @@ def _root(product: Scalar) -> Scalar:
     return jnp.where(product > 0, jnp.sqrt(jnp.where(product > 0, product, 1)), 0)
 
 
-_MARRIAGES = {
+_MARRIAGES: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
     "harmonic": lambda men, women: ratio(2 * men * women, men + women),
     "geometric": lambda men, women: _root(men * women),
     "minimum": jnp.minimum,

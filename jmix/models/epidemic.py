@@ -16,7 +16,7 @@ from jmix.status import Status
 class Epidemic(Flow):
     """An infection among groups."""
 
-    usual_outputs: ClassVar = (
+    usual_outputs: ClassVar[tuple[str, ...]] = (
         "r0",
         "assortativity",
         "final_prevalence",
@@ -43,11 +43,11 @@ class Epidemic(Flow):
 
     @abc.abstractmethod
     def widespread_state(self) -> State:
-        """The people of time 0 with much infection in every group: where to seek an endemic state."""
+        """The people of time 0 with much infection in every group, to seek an endemic state."""
 
     @abc.abstractmethod
     def infection_jacobian(self, rest: State) -> Square:
-        """How the infected compartments change with each other, at the disease-free state `rest`."""
+        """How the infected compartments change with each other, at the disease-free state."""
 
     @abc.abstractmethod
     def next_generation(self, rest: State) -> Square:

@@ -31,7 +31,8 @@ class OneSex(Epidemic):
     def __check_init__(self) -> None:
         if not isinstance(self.mixing, Mixing):
             raise InputError(
-                f"mixing: got {type(self.mixing).__name__}. Give a one-sex mixing, such as jmix.General(affinity)."
+                f"mixing: got {type(self.mixing).__name__}. Give a one-sex mixing, such as "
+                "jmix.General(affinity)."
             )
         continuous = self._nodes() is not None
         if self.population is not None and (self.population.ndim == 0) != continuous:

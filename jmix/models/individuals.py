@@ -205,7 +205,7 @@ class Individuals(_Individuals):
 
 
 class TwoSexIndividuals(_Individuals):
-    """As `Individuals`, between men and women. Matrices have men in rows, and Ross's is expected."""
+    """As `Individuals`, between men and women. Men are in rows, and Ross's p is expected."""
 
     male_population: tuple[int, ...] = eqx.field(static=True, converter=_head_counts, kw_only=True)
     female_population: tuple[int, ...] = eqx.field(

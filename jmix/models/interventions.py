@@ -10,7 +10,17 @@ from jaxtyping import Array, Float
 
 from jmix.arrays import Scalar, Time, is_concrete
 from jmix.errors import InputError
-from jmix.parameters import NUMBER, Declared, Path, Rule, as_numbers, find, parameter, replace
+from jmix.parameters import (
+    NUMBER,
+    Declared,
+    Module,
+    Path,
+    Rule,
+    as_numbers,
+    find,
+    parameter,
+    replace,
+)
 
 Changes = dict[str, Float[Array, "..."]]
 
@@ -19,7 +29,7 @@ def _changes(given: Mapping[str, Any]) -> Changes:
     return {name: as_numbers(value) for name, value in given.items()}
 
 
-class Intervention(eqx.Module):
+class Intervention(Module):
     """From `time` on, `set` parameters to new values, or `scale` them by factors.
 
     Both take a dict from a parameter's name, such as "transmission" or "affinity". No solver steps
@@ -80,7 +90,8 @@ def intervened(model: Any, time: Time) -> Any:
                 old = values.get(found.path, found.value)
                 if old is None:
                     raise InputError(
-                        f"{name}: an intervention changes it, so it needs a value from the start. Give one."
+                        f"{name}: an intervention changes it, so it needs a value from the start. "
+                        "Give one."
                     )
                 # A value by group spreads along the rows of a matrix.
                 rank = max(old.ndim, value.ndim)

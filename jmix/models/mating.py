@@ -73,9 +73,15 @@ class Mating(Stepwise):
     def explain(self, time: Time, state: State, labels: Labels) -> str:
         genotypes, q = self._genotypes(state), self.allele_frequency
         if genotypes.min() < 0:
-            return f"With this allele frequency, initial_recessive must lie from {max(2 * q - 1, 0):g} to {q:g}."
+            return (
+                "With this allele frequency, initial_recessive must lie from "
+                f"{max(2 * q - 1, 0):g} to {q:g}."
+            )
         if self.mixing.is_valid(genotypes, time):
-            return "Every genotype must mate equally often. Choose a mixing that does not adjust activity."
+            return (
+                "Every genotype must mate equally often. Choose a mixing that does not adjust "
+                "activity."
+            )
         return self.mixing.explain(genotypes, time, _GENOTYPES)
 
     def observables(self, time: Time, state: State) -> State:

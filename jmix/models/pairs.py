@@ -190,7 +190,7 @@ class Pairs(TwoSexes):
         return jax.jacfwd(change)(nobody)
 
     def next_generation(self, rest: State) -> Square:
-        """Follows one infected person, single or paired, from the pair in which they were infected."""
+        """Follows one infected person, single or paired, from the pair that infected them."""
         jacobian, couples = self.infection_jacobian(rest), rest[_PAIRS[0]].shape
         lengths = [*couples, *[math.prod(couples)] * 3]
         M, F, Fm, fM, FM = np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])

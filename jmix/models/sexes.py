@@ -47,7 +47,8 @@ SEX_DIMS: Mapping[str, Dims] = {
 def check_two_sex(mixing: object) -> None:
     if not isinstance(mixing, TwoSexMixing):
         raise InputError(
-            f"mixing: got {type(mixing).__name__}. Give a two-sex mixing, such as jmix.TwoSexGeneral(affinity)."
+            f"mixing: got {type(mixing).__name__}. Give a two-sex mixing, such as "
+            "jmix.TwoSexGeneral(affinity)."
         )
 
 
@@ -180,7 +181,10 @@ class TwoSexes(Epidemic):
 
     def explain(self, time: Time, state: State, labels: Labels) -> str:
         if self.fault(time, state) == Status.SINGLES_EXHAUSTED:
-            return 'Balancing hands partnerships to a group with no one in it. Choose balancing = "scaled".'
+            return (
+                "Balancing hands partnerships to a group with no one in it. Choose balancing = "
+                '"scaled".'
+            )
         supplies = self.supplies(time, *self._free(state))
         return self.mixing.explain(
             *supplies, time, labels.get("male_group"), labels.get("female_group")

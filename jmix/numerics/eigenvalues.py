@@ -11,9 +11,9 @@ def leading_projector(matrix: Square) -> tuple[Square, Flag]:
     """v u^T / (u . v) for the leading right and left eigenvectors, and whether they are unique.
 
     The matrix must have no negative entry off its diagonal. The cost hardly depends on the gap to
-    the next eigenvalue. The result is the limit of (A + cI)^m scaled to trace 1. The shift c makes every entry non-negative and
-    breaks the tie between +rho and -rho in a cycle, such as infection between two sexes. Where
-    the eigenvalue is repeated, the result is the mean over its eigenvectors.
+    the next eigenvalue. The result is the limit of (A + cI)^m scaled to trace 1. The shift c makes
+    every entry non-negative, and breaks the tie between +rho and -rho in a cycle, such as infection
+    between two sexes. Where the eigenvalue is repeated, the result is its eigenvectors' mean.
     """
     matrix = jax.lax.stop_gradient(matrix)
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)

@@ -57,7 +57,8 @@ def root_between(function: Callable[[Scalar], Scalar], low: Scalar, high: Scalar
         a, at_a = choose((turns < 2) | (at_x * at_b < 0), (b, at_b), (a, at_a / 2))
         return a, x, at_a, at_x, turns + 1
 
-    a, b, at_a, at_b, _ = jax.lax.while_loop(goes_on, narrow, (low, high, low, high, 0 * low))
+    start: tuple[Scalar, ...] = (low, high, low, high, 0 * low)
+    a, b, at_a, at_b, _ = jax.lax.while_loop(goes_on, narrow, start)
     root = jnp.where(at_a == 0, a, b)
     slope = jax.jvp(fixed, (root,), (jnp.ones_like(root),))[1]
     found = (at_a == 0) | (at_a * at_b <= 0)

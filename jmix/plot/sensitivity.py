@@ -48,6 +48,6 @@ def over_entries(
     name, values = index_names(found)[0], np.full(like.shape, np.nan)
     for factor in factors:
         values[*factor["entries"][0]] = found[name].sel(output=output, factor=factor["name"])
-    if like.dims[1].startswith("partner_"):
+    if str(like.dims[1]).startswith("partner_"):
         values = np.where(np.isnan(values), values.T, values)
     heat_map(axes, like.copy(data=values), f"{words(output)}: {words(name)}")

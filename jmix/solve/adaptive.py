@@ -53,7 +53,8 @@ class Attempt(NamedTuple):
 
 def adaptive(method: Method, settings: Settings) -> Program:
     """The program that solves a Problem by this method."""
-    start, step = (functools.partial(part, method, settings) for part in (_start, _step))
+    start = functools.partial(_start, method, settings)
+    step = functools.partial(_step, method, settings)
     return Program(functools.partial(_report, settings), start, step, _sample)
 
 

@@ -19,7 +19,7 @@ from jmix.solve.tangents import with_slopes
 
 
 def solve_backward(problem: Problem, settings: Settings) -> Outputs:
-    """A member's report, with `d_name` for each differentiated output. Call it under Layout.vmap."""
+    """A member's report, with `d_name` for each differentiated output. It needs Layout.vmap."""
     method = Unrolled()
     program = adaptive.adaptive(method, settings)
 

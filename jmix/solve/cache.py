@@ -19,7 +19,7 @@ def cache_folder() -> Path | None:
 
 
 def cached(key: str, make: Callable[[], bytes]) -> bytes:
-    """What `make` gives. A file appears by an atomic rename, and is used only if its checksum holds."""
+    """What `make` gives. A file appears by an atomic rename, and has a checksum."""
     if (folder := cache_folder()) is None:
         return make()
     path = folder / "kernels" / hashlib.sha256(key.encode()).hexdigest()

@@ -107,7 +107,7 @@ def _reverse(layout: Layout, settings: Settings, lanes: int) -> Runner:
     if not settings.times:
         return slopes
 
-    def plain(part: Callable[..., Any]) -> Callable[..., Any]:
+    def plain(part: Any) -> Callable[..., Any]:
         return lambda problem, *rest: part(problem.moved(np.zeros(problem.directions)), *rest)
 
     samples = Pool(Program(*map(plain, _adaptive(settings))), layout, settings.times, lanes)
@@ -152,7 +152,7 @@ def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -
         )
         return again or on_diffrax(_forward, 16, stiff=True)
 
-    attempts = [Attempt(lambda: kernel, stiff=bool(settings.stiff))] if kernel else []  # type: ignore[arg-type, return-value]
+    attempts = [Attempt(lambda: kernel, stiff=bool(settings.stiff))] if kernel else []
     limits = () if kernel else sorted({min(limit, settings.max_steps) for limit in _STEPS[way]})
     for limit, fewer in zip(limits, (1, 16), strict=False):
         build = functools.partial(

@@ -77,7 +77,9 @@ class Implicit:
                 return y + move, unsettled(move, y), turns + 1
 
             y, failed, _ = jax.lax.while_loop(
-                lambda c: c[1] & (c[2] < _MOST_ITERATIONS), improve, (guess, jnp.array(True), 0)
+                lambda c: c[1] & (c[2] < _MOST_ITERATIONS),
+                improve,
+                (guess, jnp.array(True), jnp.array(0)),
             )
             return y, failed
 

@@ -33,7 +33,7 @@ class _Lanes(NamedTuple):
 
 
 class Pool(Compiled):
-    """Works through queues of members. `lane_steps` is what each cost on average, idling included."""
+    """Works through queues of members. `lane_steps` is the mean cost of one, idling included."""
 
     def __init__(
         self, program: Program, layout: Layout, times: Sequence[float], lanes: int

@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from jmix.arrays import Scalar
 
-State = PyTree[Float[Array, "..."]]
+# Any pytree of floating-point arrays.
+State = Any
 Outputs = dict[str, Shaped[Array, "..."]]
 # Outputs with a leading axis of members.
 Results = dict[str, Shaped[np.ndarray, "member ..."]]
@@ -51,7 +52,7 @@ class Evolution(eqx.Module):
         return ()
 
     def moved(self, shift: Float[Array, "direction"]) -> Any:
-        """The problem with its parameters moved by so much in each direction, and none to move in."""
+        """The problem moved by so much in each direction. It wants no derivatives itself."""
         return self
 
     def sample(self, time: Scalar, state: State) -> Outputs:
@@ -130,7 +131,7 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
     def vmap(self, function: Callable[..., Any], size: int) -> Callable[..., Any]:
-        """From f(member, *rest) to f(arrays, *rest) for `size` members, with all of `rest` mapped."""
+        """From f(member, *rest) to f(arrays, *rest) for `size` members; `rest` is mapped too."""
 
         def mapped(arrays: Sequence[Array], *rest: Any) -> Any:
             axes = ([0 if varied else None for varied in self.varied], 0)

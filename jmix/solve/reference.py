@@ -26,7 +26,7 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
     solver: diffrax.AbstractSolver
 
     @property
-    def term_structure(self) -> Any:  # type: ignore[override]
+    def term_structure(self) -> Any:
         return self.solver.term_structure
 
     @property

@@ -65,7 +65,8 @@ def _compute(name: str, index: int) -> int:
     study, store = worker.plugins[name].unpacked()  # type: ignore[attr-defined]
     if not store.place.is_dir():
         raise InputError(
-            f"{store.place}: the worker {worker.address} cannot see it. Write to a shared file system."
+            f"{store.place}: the worker {worker.address} cannot see it. Write to a shared file "
+            "system."
         )
     store.write(index, study.compute(*store.span(index), 1))
     return index
@@ -134,12 +135,14 @@ def compute_chunks(
                 except distributed.KilledWorker:
                     if attempt == _ATTEMPTS:
                         raise InputError(
-                            f"cluster: chunk {index} keeps killing its workers. Give them more memory, and run the same command again."
+                            f"cluster: chunk {index} keeps killing its workers. Give them more "
+                            "memory, and run the same command again."
                         ) from None
                     submit(index, attempt + 1)
                 except (OSError, distributed.CancelledError):
                     raise InputError(
-                        "cluster: the scheduler is gone. Run the same command again: what is finished is kept."
+                        "cluster: the scheduler is gone. Run the same command again: what is "
+                        "finished is kept."
                     ) from None
             top_up()
     finally:

@@ -16,22 +16,22 @@ from jmix.analysis.ensemble import Inputs
 from jmix.errors import InputError
 from jmix.models.base import Model
 from jmix.parameters import find
-from jmix.sweep import points
 from jmix.sweep.factors import Entries, Factor, Values, base_name, check_stack, find_entries
+from jmix.sweep.points import Grid, LatinHypercube, Points, Random, Sobol, Unit
 from jmix.sweep.spec import MOST_MEMBERS, DesignSpec
 from jmix.sweep.values import Reader, numbers
 from jmix.tables.read import is_array_file, read_array
 
 _PROBES = 64
-_SAMPLERS = {
-    "sobol": points.Sobol,
-    "random": points.Random,
-    "latin_hypercube": points.LatinHypercube,
+_SAMPLERS: dict[str, Any] = {
+    "sobol": Sobol,
+    "random": Random,
+    "latin_hypercube": LatinHypercube,
 }
 
 
 class Design(abc.ABC):
-    """The members of a sweep. No member's inputs depend on the block in which they are asked for."""
+    """The members of a sweep. No member's inputs depend on the block that they come in."""
 
     @property
     @abc.abstractmethod
@@ -72,7 +72,7 @@ class Sampled(Design):
     """Points of the unit cube, mapped through the ranges."""
 
     factors: Sequence[Factor]
-    points: points.Points
+    points: Points
     table: Mapping[str, Any]
 
     @property
@@ -82,7 +82,7 @@ class Sampled(Design):
     def inputs(self, start: int, stop: int) -> Inputs:
         return self.at(self.points.block(start, stop))
 
-    def at(self, unit: points.Unit) -> Inputs:
+    def at(self, unit: Unit) -> Inputs:
         """The inputs at any points of the unit cube."""
         inputs: Inputs = {}
         starts = itertools.accumulate((factor.width for factor in self.factors), initial=0)
@@ -91,7 +91,7 @@ class Sampled(Design):
         return inputs
 
     def probes(self) -> Inputs:
-        return self.at(points.Random(_PROBES, self.points.width).block(0, _PROBES))
+        return self.at(Random(_PROBES, self.points.width).block(0, _PROBES))
 
     def describe(self) -> dict[str, Any]:
         vary = {}
@@ -139,19 +139,20 @@ def sampled(factors: Sequence[Factor], spec: DesignSpec) -> Sampled:
                 f'points: a {kind} design has none. Give members, or choose kind = "grid".'
             )
         size = spec.members or 1024
-        table = {"kind": kind, "members": size, "seed": spec.seed}
+        table: dict[str, Any] = {"kind": kind, "members": size, "seed": spec.seed}
         return Sampled(factors, _SAMPLERS[kind](size, width, spec.seed), table)
     levels = tuple(own for factor in factors for own in [factor.levels(spec.points)] * factor.width)
     size = math.prod(map(len, levels))
     if size > MOST_MEMBERS:
         raise InputError(
-            f"design: a grid over these {width} numbers has about 10^{math.log10(size):.0f} members, "
+            f"design: a grid over these {width} numbers has about 10^{math.log10(size):.0f} "
+            "members, "
             f'and the limit is {MOST_MEMBERS:,}. Give fewer points, or choose kind = "sobol".'
         )
     if spec.members not in (None, size):
         raise InputError(f"members: the grid's points make {size:,} members. Leave this key out.")
     table = {"kind": "grid", "members": size} | ({"points": spec.points} if spec.points else {})
-    return Sampled(factors, points.Grid(size, width, levels=levels), table)
+    return Sampled(factors, Grid(size, width, levels=levels), table)
 
 
 def read_members(source: Any, reader: Reader) -> dict[str, Values]:

@@ -89,7 +89,8 @@ def _check(backend: str, precision: str, members: int) -> tuple[bool, str]:
     good = bool(solved and error <= _MOST_ERROR[precision])
     return (
         good,
-        f"{'ok' if good else 'WRONG'}: error {error:.1e}, {members / (time.perf_counter() - start):,.0f} members a second",
+        f"{'ok' if good else 'WRONG'}: error {error:.1e}, "
+        f"{members / (time.perf_counter() - start):,.0f} members a second",
     )
 
 
@@ -107,12 +108,14 @@ def examine() -> Iterator[tuple[bool, str]]:
     yield True, f"CPU: {cores()} cores ({host().cpu}), {host().lanes} members to a vector"
     yield (
         True,
-        f"JAX devices: {', '.join(f'{device} ({device.device_kind})' for device in jax.local_devices())}",
+        "JAX devices: "
+        f"{', '.join(f'{device} ({device.device_kind})' for device in jax.local_devices())}",
     )
     for gpu in unseen_gpus():
         yield (
             True,
-            f"Warning: this machine has {gpu}, which JAX does not see. For NVIDIA, install jmix with its extra, as in pip install '.[cuda]'.",
+            f"Warning: this machine has {gpu}, which JAX does not see. For NVIDIA, install jmix "
+            "with its extra, as in pip install '.[cuda]'.",
         )
     yield True, f"Compiled code is kept in {cache_folder() or 'memory only'}"
     study = _study("auto", "float64")

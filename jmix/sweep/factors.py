@@ -145,7 +145,7 @@ def _listed(
 
 
 def check_stack(key: str, stack: Values, found: Declared, sizes: Mapping[str, int] | None) -> None:
-    """Check a value for each of many members, a part at a time, since they may not fit in memory."""
+    """Check many members' values, a part at a time, since they may not fit in memory."""
     if not stack.ndim or not len(stack):
         raise InputError(
             f"{key}: it has no members. Give one value for each, along the first axis."

@@ -29,7 +29,8 @@ def with_fit(spec: Spec, reader: Reader) -> Spec:
         or not isinstance(spec.model, Mapping)
     ):
         raise InputError(
-            "fit: it stands alone in [mixing], beside a [model] table, and has draws only of the affinity."
+            "fit: it stands alone in [mixing], beside a [model] table, and has draws only of the "
+            "affinity."
         )
     fit = spec.mixing["fit"]
     fit = fit if isinstance(fit, Fit) else load_fit(reader.path(str(fit)))
@@ -43,7 +44,8 @@ def with_fit(spec: Spec, reader: Reader) -> Spec:
     )
     if survey.two_sex != any(word in str(model.get("kind")) for word in ("two_sex", "pairs")):
         raise InputError(
-            f"fit: it is for {'two sexes' if survey.two_sex else 'one sex'}, and this model is not. Choose another kind."
+            f"fit: it is for {'two sexes' if survey.two_sex else 'one sex'}, and this model is "
+            "not. Choose another kind."
         )
     for sex, names, population, activity in sides:
         wanted = [str(name) for name in model.setdefault(f"{sex}groups", list(names))]

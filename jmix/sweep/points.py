@@ -49,10 +49,13 @@ class Sobol(Points):
     def _generators(
         self,
     ) -> tuple[UInt32[np.ndarray, "coordinate"], UInt32[np.ndarray, "bit coordinate"]]:
-        """Point 0, and what point i differs by from the one before when i ends in so many 0 bits."""
+        """Point 0, and the step to point i for each number of 0 bits that i can end in."""
         bits = max((self.size - 1).bit_length(), 1)
         # Importing scipy.stats takes longer than most studies do.
-        key = f"Sobol {importlib.metadata.version('scipy')} {np.__version__} {self.width} {self.seed} {bits}"
+        key = (
+            f"Sobol {importlib.metadata.version('scipy')} {np.__version__} {self.width} "
+            f"{self.seed} {bits}"
+        )
         rows = np.frombuffer(
             cached(key, lambda: self._from_scipy(bits).tobytes()), np.uint32
         ).reshape(-1, self.width)

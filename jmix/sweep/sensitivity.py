@@ -24,7 +24,9 @@ _TITLES = {
     "sobol": "Sobol indices: the share of the variance that a factor explains in all, and alone",
     "morris": "Morris screening: the change in the output across a factor's whole range",
     "prcc": "Partial rank correlation",
-    "derivative": "From exact gradients: a bound on the total Sobol index, and the typical slope per range",
+    "derivative": (
+        "From exact gradients: a bound on the total Sobol index, and the typical slope per range"
+    ),
 }
 
 
@@ -42,7 +44,8 @@ def sensitivity_indices(result: ResultSource, *, confidence: float = 0.95) -> xr
     result = open_result(result)
     if not is_probing(result):
         raise InputError(
-            "result: it comes from a plain sweep, and indices need their own design. Run jmix sensitivity."
+            "result: it comes from a plain sweep, and indices need their own design. Run jmix "
+            "sensitivity."
         )
     if not 0 < confidence < 1:
         raise InputError(
@@ -167,7 +170,8 @@ def _table(own: xr.Dataset, output: str) -> list[str]:
     names, lost, rows = index_names(own), int(own["rows_lost"]), own.attrs["rows"]
     if lost > MOST_LOST * rows:
         return [
-            f"{output}: no indices, since {lost:,} of the rows have a failed member or no finite value. Narrow the ranges."
+            f"{output}: no indices, since {lost:,} of the rows have a failed member or no finite "
+            "value. Narrow the ranges."
         ]
     if np.isnan(own[names[0]]).all() or not own[names[0]].any():
         return [f"{output}: no indices, since it does not vary."]
@@ -191,7 +195,8 @@ def _table(own: xr.Dataset, output: str) -> list[str]:
             max(float(own[name].sel(factor="affinity")), 0) for name in ("first_order", "total")
         )
         lines.append(
-            f"  Mixing explains {min(alone, 1):.0%} of the variance alone, and {min(max(total, alone), 1):.0%} with its interactions."
+            f"  Mixing explains {min(alone, 1):.0%} of the variance alone, and "
+            f"{min(max(total, alone), 1):.0%} with its interactions."
         )
     size, reach = np.abs(own[names[0]].values), (own[names[0] + "_high"] - own[names[0]]).values
     # Factors far weaker than the strongest need no order among themselves.
@@ -201,6 +206,7 @@ def _table(own: xr.Dataset, output: str) -> list[str]:
         if size[a] - reach[a] < size[b] + reach[b] and size[a] > 0.1 * size[0]
     ]
     lines += [
-        f"  Warning: the intervals are too wide to rank {', '.join(close)}. Raise members in [design]."
+        f"  Warning: the intervals are too wide to rank {', '.join(close)}. Raise members in "
+        "[design]."
     ] * bool(close)
     return lines + [f"  Warning: {lost:,} rows with a failed member are left out."] * bool(lost)

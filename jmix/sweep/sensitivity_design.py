@@ -57,7 +57,7 @@ class Morris(_Rows):
     """A row is a path on a grid of four levels, which moves each factor once, in a random order."""
 
     def _paths(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each member: its path's first point, when each factor moves, and how far along it is."""
+        """For each member: its path's first point, when each factor moves, and its own place."""
         count = max(self.owner) + 1
         first, last, row, place = self._rows(start, stop, count + 1)
         draws = points.Random(self.size, self.width + count, self.seed).block(first, last)
@@ -114,12 +114,13 @@ def probing(
         factors,
         spec.model_copy(update={"kind": spec.kind or "sobol", "members": spec.members or 1024}),
     )
-    catalogue, owner = [], []
+    catalogue, owner = list[dict[str, Any]](), list[int]()
     for factor in factors:
         entries, limits = factor.entries, factor.spec.uniform or factor.spec.log_uniform
         if options.method == "derivative" and not limits:
             raise InputError(
-                f"{factor.key}: listed values have no slope. Give a range, or choose another method."
+                f"{factor.key}: listed values have no slope. Give a range, or choose another "
+                "method."
             )
         places = [np.argwhere(entries.slots == slot)[0].tolist() for slot in range(entries.count)]
         about = {
@@ -145,7 +146,8 @@ def probing(
     size = plain.size * (len(catalogue) + extra if kind else 1)
     if size > MOST_MEMBERS or len(catalogue) > MOST_FACTORS or plain.size < 8:
         raise InputError(
-            f"members: {plain.size:,} rows for {len(catalogue):,} factors take {size:,} solves. Give at least 8 rows, "
+            f"members: {plain.size:,} rows for {len(catalogue):,} factors take {size:,} solves. "
+            "Give at least 8 rows, "
             f"and at most {MOST_FACTORS:,} factors and {MOST_MEMBERS:,} solves."
         )
     own = kind(size, len(owner), spec.seed, tuple(owner)) if kind else plain.points

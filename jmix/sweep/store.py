@@ -196,8 +196,10 @@ def _check_room(study: Study, store: Store, chunks: int) -> None:
     free = shutil.disk_usage(store.place if store.place.exists() else folder).free
     if needed > free:
         raise InputError(
-            f"members: {store.members:,} of them need {_size(needed)} more at {store.place}, and the "
-            f"disk has {_size(free)} free. Ask for fewer members, outputs or times, or write elsewhere."
+            f"members: {store.members:,} of them need {_size(needed)} more at {store.place}, and "
+            "the "
+            f"disk has {_size(free)} free. Ask for fewer members, outputs or times, or write "
+            "elsewhere."
         )
 
 

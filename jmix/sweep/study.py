@@ -176,7 +176,8 @@ def _members(spec: Spec, reader: Reader) -> tuple[Model, designs.Design]:
         spec.vary or spec.design.file is None or spec.design.kind not in (None, "file")
     ):
         raise InputError(
-            'design: kind = "file" takes a file, and no [vary]. To cross a stack with other ranges, '
+            'design: kind = "file" takes a file, and no [vary]. To cross a stack with other '
+            "ranges, "
             'write affinity = { values = "stack.npy" } in [vary].'
         )
     if spec.sensitivity and not spec.vary:
@@ -216,7 +217,8 @@ def _recorder(
         scalars = [name for name, output in outputs.items() if not output.dims]
         if not scalars:
             raise InputError(
-                'outputs: indices are for outputs that are one number. Add one, such as "final_prevalence".'
+                "outputs: indices are for outputs that are one number. Add one, such as "
+                '"final_prevalence".'
             )
         if spec.sensitivity.method == "derivative":
             slopes, parameters = scalars, [*varied, *(parameters or ())]
@@ -248,7 +250,8 @@ def _critical(
         found = find(model, base_name(key))
         if found.value is None or found.path[0] == "interventions" or low >= high:
             raise InputError(
-                f"critical: give {found.name} a value in the model, and a range [low, high] to search."
+                f"critical: give {found.name} a value in the model, and a range [low, high] to "
+                "search."
             )
         found.rule.check_range(key, np.array([low, high]))
         entries = find_entries([key], model, sizes, labels, {})[key].slots >= 0
@@ -269,11 +272,13 @@ def _sizes(model: Model, labels: Labels) -> dict[str, int]:
             raise InputError(f"{axis}s: this model has no such groups. Delete the key.")
         if sizes.setdefault(axis, len(names)) != len(names):
             raise InputError(
-                f"{axis}s: {len(names)} names for {sizes[axis]} populations. Give one name for each."
+                f"{axis}s: {len(names)} names for {sizes[axis]} populations. Give one name for "
+                "each."
             )
     if max(sizes.values(), default=0) > MOST_GROUPS:
         raise InputError(
-            f"model: it has {max(sizes.values()):,} groups, and the limit is {MOST_GROUPS:,}. Merge some."
+            f"model: it has {max(sizes.values()):,} groups, and the limit is {MOST_GROUPS:,}. "
+            "Merge some."
         )
     return sizes | check_model(model, sizes)
 
@@ -299,6 +304,7 @@ def _check_start(study: Study) -> None:
                 f"{own[0] if len(own) == 1 else 'mixing'}: not valid at the start. {cause}"
             )
         warn(
-            f"None of the members that were tried can start, so most will fail. For one of them: {cause}"
+            "None of the members that were tried can start, so most will fail. For one of them: "
+            f"{cause}"
         )
     recorder.engine(probes)

@@ -94,7 +94,8 @@ def summarise(result: ResultSource) -> str:
         lines += [*align([[row[0], row[3]] for row in rows] if members == 1 else table), ""]
         if sampled:
             lines.append(
-                f"Quantiles are of a random sample of {MOST_MEMBERS_SORTED:,}; the extremes are exact."
+                f"Quantiles are of a random sample of {MOST_MEMBERS_SORTED:,}; the extremes are "
+                "exact."
             )
     if solved and "r0" in spreads:
         lines.append(f"R0 > 1 in {_percent(above, solved)} of the solved members.")
@@ -109,7 +110,8 @@ def summarise(result: ResultSource) -> str:
         if status and counts[status]:
             cause = status.name.lower().replace("_", " ")
             lines.append(
-                f"  {counts[status]:,} {cause} ({_percent(counts[status], members)}): {status.advice}."
+                f"  {counts[status]:,} {cause} ({_percent(counts[status], members)}): "
+                f"{status.advice}."
             )
     if stiff:
         lines.append(f"  {stiff:,} were solved by the implicit method, as stiff.")
@@ -140,7 +142,10 @@ def _heading(result: xr.Dataset) -> str:
     if "mixing" in spec:
         heading += f" with {spec['mixing']['kind']} mixing"
     if varied := list(spec.get("vary", ())) or named(result, "input"):
-        heading += f", varying {', '.join(varied)} ({spec.get('sensitivity', {}).get('method') or spec['design']['kind']} design)"
+        heading += (
+            f", varying {', '.join(varied)} "
+            f"({spec.get('sensitivity', {}).get('method') or spec['design']['kind']} design)"
+        )
     return heading
 
 

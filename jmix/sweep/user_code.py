@@ -77,7 +77,7 @@ def load_model_class(kind: str, reader: Reader) -> Any:
         raise InputError(
             f'kind: write it as "{file}:Name", for a model in that file. {suggest(name, models)}'
         )
-    kind_of_model = models[name] if name else next(iter(models.values()))
+    kind_of_model: Any = models[name] if name else next(iter(models.values()))
     if missing := sorted(kind_of_model.__abstractmethods__):
         raise InputError(
             f"kind: {kind_of_model.__name__} in {path} lacks {' and '.join(missing)}. Define them."
@@ -109,5 +109,6 @@ def blaming_user_code() -> Iterator[None]:
             else "Correct that line."
         )
         raise InputError(
-            f"kind: {lines[-1][0]}, line {lines[-1][1]}: {type(error).__name__}: {cause.rstrip('.')}. {hint}"
+            f"kind: {lines[-1][0]}, line {lines[-1][1]}: {type(error).__name__}: "
+            f"{cause.rstrip('.')}. {hint}"
         ) from None

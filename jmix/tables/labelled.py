@@ -47,7 +47,7 @@ def read_table(
 def as_csv(
     values: Float[ArrayLike, "row column"], corner: str, rows: Sequence[str], columns: Sequence[str]
 ) -> bytes:
-    """A labelled table with every digit. A label that a spreadsheet would run gets an apostrophe."""
+    """A table with every digit. A label that a spreadsheet would run gets an apostrophe."""
 
     def text(label: str) -> str:
         return "'" + label if label.lstrip("' ").startswith(FORMULA_MARKS) else label

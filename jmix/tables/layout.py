@@ -151,7 +151,7 @@ def _long_columns(
     worded: list[int],
     column: str | None,
 ) -> list[int] | None:
-    """The columns of row labels, of column labels and of values, if there is a row for each pair."""
+    """The columns of row labels, column labels and values, if each pair has a row."""
     distinct = [len({labels.plain(_text(cell)) for cell in cells}) for cells in columns]
     count = len(columns[0])
     if any(distinct[place] == count for place in worded) or not header[0] or count < 3:
@@ -172,7 +172,8 @@ def _long_columns(
         return None
     if len(keys) > 2:
         raise InputError(
-            f"{name}: the columns {', '.join(header[p] for p in keys)} all vary, so it holds several "
+            f"{name}: the columns {', '.join(header[p] for p in keys)} all vary, so it holds "
+            "several "
             "tables. Keep the rows of one."
         )
     values = [p for p in values if p not in keys and (distinct[p] > 1 or p == values[-1])]
@@ -201,13 +202,14 @@ def _pivot(
         cell = (places[0][labels.plain(first)], places[1][labels.plain(second)])
         if cell in seen:
             raise InputError(
-                f"{name}: line {row.line} repeats {first!r}, {second!r}. Keep one row for each pair."
+                f"{name}: line {row.line} repeats {first!r}, {second!r}. Keep one row for each "
+                "pair."
             )
         seen.add(cell)
         wide[cell] = value
     rows, columns = (tuple(known.values()) for known in spellings)
-    for side in (rows, columns):
-        labels.check_distinct(side, name)
+    labels.check_distinct(rows, name)
+    labels.check_distinct(columns, name)
     return Table(name, wide, rows, columns, heading)
 
 
@@ -217,7 +219,8 @@ def _without_totals(table: Table) -> Table:
     given = table.values[-1]
     if not np.allclose(np.nansum(table.values[:-1], axis=0), given, rtol=1e-2):
         raise InputError(
-            f"{table.name}: {table.rows[-1]!r} looks like totals, but is not the sum of the others. "
+            f"{table.name}: {table.rows[-1]!r} looks like totals, but is not the sum of the "
+            "others. "
             "Delete it, or rename it if it is a group."
         )
     return Table(table.name, table.values[:-1], table.rows[:-1], table.columns)

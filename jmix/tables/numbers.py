@@ -54,7 +54,8 @@ def parse_numbers(
                 "Use one decimal mark throughout."
             )
         raise InputError(
-            f"{name}: line {line}: {cell!r} is not a number. Correct it, or write NA if it is missing."
+            f"{name}: line {line}: {cell!r} is not a number. Correct it, or write NA if it is "
+            "missing."
         )
     other = readings.get(",")
     if other is not None and other is not best and None not in other:

@@ -92,7 +92,7 @@ def _frame(
         if not any(isinstance(label, str) for label in frame.columns):
             return _unlabelled(frame, name)
     cells = frame.astype(object).where(frame.notna(), "NA").to_numpy().tolist()
-    rows = [
+    rows: list[Any] = [
         list(map(str, frame.columns)),
         *([c if isinstance(c, int | float) else str(c) for c in row] for row in cells),
     ]

@@ -78,7 +78,7 @@ def test_endemic_check_values(backend):
 
 
 def test_one_case_among_a_million_is_not_rest():
-    """Nor is the deep trough after a first wave, nor a closed population's lack of a unique rest."""
+    """Nor is the deep trough after a first wave, and closed populations have one too."""
     random = np.random.default_rng(0)
     r0, removal = 1 + 10 ** random.uniform(-4, 1.5, 200), 10 ** random.uniform(-4, -1, 200)
     rates = {

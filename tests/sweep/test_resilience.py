@@ -1,4 +1,4 @@
-"""Real processes that are killed, race or cannot write. Each result must equal an undisturbed run's."""
+"""Real processes that are killed, race or cannot write. Each must end as if undisturbed."""
 
 import errno
 import os
@@ -137,7 +137,10 @@ def test_a_write_that_fails_leaves_a_result_that_opens_and_resumes(spec, undistu
     out = tmp_path / "r.zarr"
     jmix.run(spec, out, shard=(0, 9), chunk_size=CHUNK)
     # A limit on the size of files lets the small arrays through, and fails within the affinities.
-    limited = "import resource, jmix.cli; resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)); jmix.cli.main()"
+    limited = (
+        "import resource, jmix.cli; resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)); "
+        "jmix.cli.main()"
+    )
     done = subprocess.run(
         [sys.executable, "-B", "-c", limited, "run", spec, "--out", out],
         capture_output=True,

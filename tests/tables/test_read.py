@@ -32,7 +32,9 @@ SAME = {
     "empty rows": CLEAN.replace("\n", ",\n,,,\n"),
     "empty cell": CLEAN.replace("NA", ""),
     "totals": CLEAN + "Total,1245.5,10,9\n",
-    "columns in another order and spelling": 'age,70 and over,"[0,5)",5 to 69\n0-4,3,1234.5,2\n5-69,6,4,n/a\n70+,0,7,8\n',
+    "columns in another order and spelling": (
+        'age,70 and over,"[0,5)",5 to 69\n0-4,3,1234.5,2\n5-69,6,4,n/a\n70+,0,7,8\n'
+    ),
     "unquoted brackets": "age,[0,5),[5,70),70+\n[0,5),1234.5,2,3\n[5,70),4,NA,6\n70+,7,8,0\n",
     "lower limits": ",0,5,70\n0,1234.5,2,3\n5,4,NA,6\n70,7,8,0\n",
     "long": LONG,

@@ -92,7 +92,7 @@ class Emitter:
         return buffer
 
     def sources(self, variables: Sequence[Node], values: Sequence[Node]) -> list[Node]:
-        """What `assign` must compute. A choice between a variable and its update is made in place."""
+        """What `assign` must compute. A choice of a variable or its update is made in place."""
         return [
             source
             for variable, value in zip(variables, values, strict=True)
@@ -109,13 +109,13 @@ class Emitter:
         pairs = [pair for pair in zip(variables, values, strict=True) if pair[0] is not pair[1]]
         sources = self.sources(variables, values)
         self.compute(sources)
-        targets = [self._views[variable].source for variable, _ in pairs]
+        targets = [self._views[variable] for variable, _ in pairs]
         with self.scope():
             for source in dict.fromkeys(sources):
-                if any(self._views[source].source is target for target in targets):
+                if any(self._views[source].source is target.source for target in targets):
                     self._views[source] = View(self.copy(source), positions(source.shape))
-            for variable, value in pairs:
-                self._fill(self._views[variable], value)
+            for target, (_, value) in zip(targets, pairs, strict=True):
+                self._fill(target, value)
 
     def compute(self, roots: Sequence[Node]) -> None:
         """Emit whatever the roots need that is not there yet."""

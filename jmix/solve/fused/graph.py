@@ -100,7 +100,7 @@ class Graph:
         value = np.asarray(value)
         core = compact(value).astype(np.float64)
         if core.size and (core == core.flat[0]).all():
-            core = core.flat[0]
+            core = np.array(core.flat[0])
         return self._node("constant", (), value.shape, np.broadcast_to(core, value.shape))
 
     def new_loop(self) -> int:

@@ -21,7 +21,10 @@ def _installation() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(path.read_bytes())
-    return f"{digest.hexdigest()} {[importlib.metadata.version(name) for name in ('jax', 'diffrax', 'optax', 'llvmlite')]}"
+    return (
+        f"{digest.hexdigest()} "
+        f"{[importlib.metadata.version(name) for name in ('jax', 'diffrax', 'optax', 'llvmlite')]}"
+    )
 
 
 def _spell(part: Any) -> str:
@@ -45,7 +48,7 @@ def _spell(part: Any) -> str:
 
 
 def identity(*parts: Any) -> str | None:
-    """Text that changes whenever the code for these parts would; None if they are not all jmix's."""
+    """Text that changes whenever the code for these parts would; None unless all are jmix's."""
     try:
         return f"{_installation()} {_spell(parts)}"
     except _ForeignError:

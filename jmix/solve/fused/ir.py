@@ -1,4 +1,4 @@
-"""Writes an LLVM function and its subroutines as text: its vectors, its memory and its control flow.
+"""Writes an LLVM function and its subroutines as text: vectors, memory and control flow.
 
 A vector holds the same element of several members, one in each lane.
 """
@@ -271,7 +271,8 @@ class Function:
             for buffer, places in body.touched.items():
                 if buffer in offsets:
                     lines.append(
-                        f"{buffer.name} = getelementptr inbounds {self.vector}, ptr %work, i64 {offsets[buffer]}"
+                        f"{buffer.name} = getelementptr inbounds {self.vector}, ptr %work, i64 "
+                        f"{offsets[buffer]}"
                     )
                 within = f"getelementptr inbounds {self.vector}, ptr {buffer.name}, i64 {{}}"
                 place = (

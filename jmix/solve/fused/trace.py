@@ -234,7 +234,7 @@ def _broadcast(
     a: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any
 ) -> Any:
     new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return np.broadcast_to(np.expand_dims(a, new), shape)
+    return np.broadcast_to(np.expand_dims(a, tuple(new)), shape)
 
 
 def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
