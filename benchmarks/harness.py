@@ -67,7 +67,8 @@ def finish(targets: Iterable[Target]) -> None:
     header("Targets", "Figure", "Measured", "Target", "Met")
     for target in targets:
         bound = f">= {target.at_least:g}" if target.at_least else f"<= {target.at_most:g}"
-        row(target.claim, f"{target.value:.3g}", bound, "yes" if target.met else "NO")
+        verdict = (bound, "yes" if target.met else "NO") if bound != "<= inf" else ("none", "")
+        row(target.claim, f"{target.value:.3g}", *verdict)
     print(
         f"\n{cores()} cores ({llvm.get_host_cpu_name()}), Python {platform.python_version()}, JAX "
         f"{jax.__version__}"

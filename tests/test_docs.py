@@ -9,6 +9,7 @@ import shlex
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from reference import ROOT
 
@@ -49,7 +50,7 @@ def test_a_page(page, cli, monkeypatch):
 
 def test_the_docstrings_examples():
     modules = {getattr(jmix, name).__module__ for name in jmix.__all__}
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), np.printoptions(precision=4):
         results = [
             doctest.testmod(importlib.import_module(name), optionflags=doctest.ELLIPSIS)
             for name in modules
