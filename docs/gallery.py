@@ -44,7 +44,12 @@ def preference(figure: Figure) -> None:
                 jmix.preference(jax.jit(jax.vmap(mixing.matrix))(supply), supply)[:, 0, 1],
                 label=label,
             )
-        axes.set(title=title, xlabel="share of the first group", ylabel="preference psi")
+        axes.set(
+            title=title,
+            xlabel="share of the first group",
+            ylabel="preference psi",
+            ylim=(-0.1, 2.8),
+        )
         axes.legend()
 
 
@@ -54,7 +59,7 @@ def surface(figure: Figure) -> None:
     levels = axes.contourf(
         a, c, jmix.proportionate_affinity(np.stack([a, c], -1))[..., 0, 1], np.linspace(0, 1, 11)
     )
-    figure.colorbar(levels, label="phi[0, 1] at which mixing is proportionate")
+    figure.colorbar(levels, label="phi[0, 1] on the surface")
     axes.set(xlabel="phi[0, 0]", ylabel="phi[1, 1]", aspect=1)
 
 
@@ -65,11 +70,8 @@ def core_group(figure: Figure) -> None:
     )
     for member, axes in enumerate(figure.subplots(1, 3, sharey=True)):
         own = result.isel(member=member)
-        axes.plot(
-            own["time"],
-            np.c_[own["infected"], own["infected"].sum("group")],
-            label=["core", "rest", "both"],
-        )
+        axes.plot(own["time"], own["infected"], label=["core", "rest"])
+        axes.plot(own["time"], own["infected"].sum("group"), ":k", label="both")
         axes.set(
             title=f"psi = {own['preference']:.1f}, R0 = {own['r0']:.2f}",
             xlabel="time",

@@ -31,6 +31,11 @@ def not_negative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return values - jax.lax.stop_gradient(jnp.minimum(values, 0))
 
 
+def nan_unless(valid: ArrayLike, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """NaN where not valid. So is the gradient there, which jnp.where would make 0."""
+    return values * jnp.where(valid, 1, jnp.nan).astype(jnp.result_type(values, float))
+
+
 def choose(test: Flag, yes: Any, no: Any) -> Any:
     """jnp.where for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), yes, no)

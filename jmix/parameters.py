@@ -7,6 +7,7 @@ error messages all read that declaration, so a new model or family needs no code
 import dataclasses
 import functools
 import math
+import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -35,15 +36,37 @@ STRUCTURAL = ("position", "links", "ratios")
 
 if TYPE_CHECKING:
 
-    class Module:
-        """An Equinox module. Its fields convert what they are given, so it takes any numbers."""
+    class _Base:
+        """Fields convert what they are given, so to a type checker a module takes any numbers."""
 
         __dataclass_fields__: ClassVar[dict[str, Any]]
 
         def __init__(self, *args: Any, **kwargs: Any) -> None: ...
 
 else:
-    Module = eqx.Module
+    _Base = eqx.Module
+
+
+class Module(_Base):
+    """A pytree of parameters, which prints with their values."""
+
+    def __repr__(self) -> str:
+        def shown(value: Any) -> str:
+            if eqx.is_array(value) and is_concrete(value):
+                small = value.size <= 36
+                return repr(value.tolist()) if small else f"<{_describe_shape(value.shape)}>"
+            return repr(value)
+
+        values = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        parts = [
+            f"{name}={text}"
+            for name, value in values
+            if (text := shown(value)) not in ("None", "()", "{}")
+        ]
+        if sum(map(len, parts)) < 70:
+            return f"{type(self).__name__}({', '.join(parts)})"
+        lines = textwrap.indent(",\n".join(parts), "    ")
+        return f"{type(self).__name__}(\n{lines},\n)"
 
 
 def axis_of(dim: str) -> str:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Moment, Needs, Output
 from jmix.analysis.threshold import endemic_state, off_threshold
-from jmix.arrays import ByGroup, Scalar
+from jmix.arrays import ByGroup, Scalar, nan_unless
 from jmix.models.base import Model, State, Stepwise
 from jmix.solve.problem import Iteration, Outputs, Peak, Problem
 from jmix.solve.tangents import with_slopes
@@ -167,7 +167,7 @@ def settle(
         if xp is not jnp and not status.any():
             return value
         failed = (status != 0).reshape(status.shape + (1,) * (value.ndim - status.ndim))
-        return xp.where(failed, xp.nan, value)
+        return nan_unless(~failed, value) if xp is jnp else xp.where(failed, xp.nan, value)
 
     return {name: blanked(value) for name, value in values.items()} | {
         "status": status.astype("int8")

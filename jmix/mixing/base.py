@@ -2,10 +2,22 @@
 
 import abc
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from jmix.arrays import ByGroup, Flag, Matrix, Rate, Time, floats, is_concrete, not_negative, ratio
+from jmix.arrays import (
+    ByGroup,
+    Flag,
+    Matrix,
+    Rate,
+    Time,
+    floats,
+    is_concrete,
+    nan_unless,
+    not_negative,
+    ratio,
+)
 from jmix.errors import InputError
 from jmix.mixing.axioms import Labels, check_supply, first_breach, obeys_axioms
 from jmix.parameters import Module, check_options, check_parameters
@@ -34,10 +46,10 @@ class Mixing(Module):
         check_parameters(self, {"group": len(supply)})
         if is_concrete(supply):
             check_supply(supply)
-        valid = self.is_valid(supply, time) & jnp.all(supply >= 0)
+        valid, mixing = _checked(self, supply, jnp.asarray(time, supply.dtype))
         if is_concrete(self, supply, time, valid) and not valid:
             raise InputError(self.explain(supply, time))
-        return jnp.where(valid, not_negative(self.formula(supply, time)), jnp.nan)
+        return mixing
 
     def apply(
         self, supply: Float[ArrayLike, "group"], values: Float[ArrayLike, "group"], time: Time = 0.0
@@ -73,3 +85,9 @@ class Mixing(Module):
         """Why there is no valid p at these supplies, and the way out."""
         realised = supply * self.realised(supply, time)
         return first_breach(self.formula(supply, time), realised, groups) or "p is not valid."
+
+
+@eqx.filter_jit
+def _checked(mixing: Mixing, supply: ByGroup, time: Time) -> tuple[Flag, Matrix]:
+    valid = mixing.is_valid(supply, time) & jnp.all(supply >= 0)
+    return valid, nan_unless(valid, not_negative(mixing.formula(supply, time)))

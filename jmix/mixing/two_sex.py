@@ -12,7 +12,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jmix.arrays import Flag, Time, floats, fractions, is_concrete, not_negative, ratio, slack
+from jmix.arrays import (
+    Flag,
+    Time,
+    floats,
+    fractions,
+    is_concrete,
+    nan_unless,
+    not_negative,
+    ratio,
+    slack,
+)
 from jmix.errors import InputError
 from jmix.mixing.axioms import Labels, check_supply, label
 from jmix.mixing.composite import are_portions, check_parts, explain_portions, parts_field, portions
@@ -123,11 +133,19 @@ class TwoSexMixing(Module):
         if is_concrete(men, women):
             check_supply(men, "male_supply")
             check_supply(women, "female_supply")
-        valid = self.is_valid(men, women, time)
+        valid, p, q = _checked(self, men, women, jnp.asarray(time, men.dtype))
         if is_concrete(self, men, women, time, valid) and not valid:
             raise InputError(self.explain(men, women, time))
-        p, q = (jnp.where(valid, not_negative(m), jnp.nan) for m in self.formula(men, women, time))
         return p, q
+
+
+@eqx.filter_jit
+def _checked(
+    mixing: TwoSexMixing, men: Men, women: Women, time: Time
+) -> tuple[Flag, Couples, Reversed]:
+    valid = mixing.is_valid(men, women, time)
+    p, q = (nan_unless(valid, not_negative(each)) for each in mixing.formula(men, women, time))
+    return valid, p, q
 
 
 def _balanced(male_supply: Men, female_supply: Women) -> Flag:

@@ -72,7 +72,12 @@ def scatter(axes: Axes, x: tuple[str, Series], y: tuple[str, Series]) -> None:
             else np.array_split(np.argsort(xs), 12)
         )
         medians = np.array([(np.median(xs[part]), np.median(ys[part])) for part in slices])
-        axes.plot(*medians.T, color=COLOURS[1], label="median")
+        axes.plot(*medians.T, color=COLOURS[1])
+    # A range that spans decades and crowds at its low end was drawn from a logarithmic one.
+    if xs.min() > 0 and xs.max() > 30 * xs.min() and np.median(xs) < 0.2 * xs.max():
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
     if y_name == "r0" and ys.min() < 1 < ys.max():
         axes.axhline(1, color="0.3", linewidth=0.8, linestyle=":")
     axes.set(xlabel=words(x_name), ylabel=words(y_name))
@@ -100,18 +105,15 @@ def heat_map(
         crowded = axis is axes.xaxis and sum(len(label) + 1 for label in shown) > 24
         axis.set_ticks(range(0, len(labels), step), shown, rotation=90 if crowded else 0)
         axis.set_label_text(words(dim).replace("partner ", "partner's "))
-    if max(values.shape) <= 6:
+    reach = max(abs(low), high)
+    if max(values.shape) <= 6 and 0.005 < reach < 1000:
+        digits = 3 if reach < 0.2 else 2 if reach < 10 else 0
         for (row, column), value in np.ndenumerate(values):
-            dark = np.dot(image.cmap(scale(value))[:3], (0.3, 0.6, 0.1)) < 0.5 and value == value
-            text = (
-                f"{value:.2f}"
-                if 0.01 <= high < 100
-                else f"{value:.2g}"
-                if high < 1
-                else f"{value:.0f}"
-            )
-            axes.text(
-                column, row, text, ha="center", va="center", size=7, color="w" if dark else "k"
-            )
+            if not np.isnan(value):
+                dark = np.dot(image.cmap(scale(value))[:3], (0.3, 0.6, 0.1)) < 0.5
+                text = f"{value:z.{digits}f}".removeprefix("0" * (digits == 3))
+                axes.text(
+                    column, row, text, ha="center", va="center", size=7, color="w" if dark else "k"
+                )
     axes.set_title(title)
     axes.spines[:].set_visible(False)

@@ -91,8 +91,13 @@ def plot_result(
             ):
                 draw(axes)
         drawn, members = sample.sizes["member"], result.sizes["member"]
+        note = f"{drawn:,} of {members:,} members drawn. An orange line joins medians."
         figure.supxlabel(
-            f"{drawn:,} of {members:,} members drawn", x=0.99, ha="right", size=8, color="0.35"
+            f"From {members:,} members" if sample is result else note,
+            x=0.99,
+            ha="right",
+            size=8,
+            color="0.35",
         )
     return figure
 
@@ -139,7 +144,11 @@ def _against_assortativity(sample: xr.Dataset, outputs: Sequence[str]) -> list[R
 
 
 def _against_inputs(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
-    inputs = [pair for pair in _series(sample, named(sample, "input")).items() if np.ptp(pair[1])]
+    inputs = [
+        pair
+        for pair in _series(sample, named(sample, "input")).items()
+        if np.ptp(pair[1]) and pair[0] != "seed"
+    ]
     rows = []
     for y in _answers(sample, outputs)[:5] if inputs else ():
         ranks = y[1].argsort().argsort()

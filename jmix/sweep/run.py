@@ -72,6 +72,7 @@ def run_ensemble(
     gradients: Sequence[str] = (),
     elasticities: Sequence[str] = (),
     with_respect_to: Sequence[str] | None = None,
+    critical: Mapping[str, tuple[float, float]] | None = None,
     groups: Sequence[str] | None = None,
     **solve: Any,
 ) -> xr.Dataset:
@@ -81,7 +82,7 @@ def run_ensemble(
         model: holds all that the members share.
         members: for each parameter that varies, its values along a first axis.
         until, outputs, times: as in `simulate`.
-        gradients, elasticities, with_respect_to: as in a spec's [record] table.
+        gradients, elasticities, with_respect_to, critical: as in a spec's [record] table.
         groups: the groups' names.
         solve: any key of a spec's [solve] table, such as `rtol` or `backend`.
 
@@ -104,6 +105,7 @@ def run_ensemble(
             "gradients": gradients,
             "elasticities": elasticities,
             "with_respect_to": with_respect_to,
+            "critical": critical or {},
         },
     }
     with opened(tables) as (spec, reader):
@@ -176,6 +178,7 @@ def run_study(
         else:
             store = stores.on_disk(study, Path(out), chunk_size, overwrite=overwrite, shard=shard)
         if chunks := store.missing(shard):
+            study.design.inputs(0, 1)  # Setting up a design is no part of a run's speed.
             members, start = sum(map(store.count, chunks)), time.perf_counter()
             with show_progress(members, shown=progress) as advance:
                 compute(study, store, chunks, lambda index: advance(store.count(index)))

@@ -165,8 +165,6 @@ def resolve(spec: Spec, reader: Reader) -> Study:
     )
     study = Study(design, recorder, sizes, reader.labels, record)
     _check_start(study)
-    # Setting up a design can fail too, and is no part of a run's speed.
-    design.inputs(0, 1)
     return study
 
 

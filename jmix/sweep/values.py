@@ -23,7 +23,8 @@ def numbers(key: str, value: Any) -> Float[np.ndarray, "..."]:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{key}: its rows differ in length. Give rows of equal length.") from None
-    if array.dtype.kind not in "iuf" or not array.size:
+    # A matrix of links may be of booleans, but a rate that is true is a mistake.
+    if array.dtype.kind not in ("biuf" if array.ndim > 1 else "iuf") or not array.size:
         raise InputError(f"{key}: got {str(value)[:60]!r}. Give numbers, without quotation marks.")
     return array if isinstance(array, np.memmap) else array.astype(float, copy=False)
 

@@ -88,6 +88,8 @@ def test_no_solution_is_an_error_or_nan_under_jit(affinity, supply, message):
     with pytest.raises(ValueError, match=r"Member \[1\].*" + message):
         jmix.mixing_matrix([np.eye(2), affinity], [[1, 1], supply])
     assert np.isnan(jax.jit(jmix.mixing_matrix)(np.array(affinity), np.array(supply))).all()
+    slopes = jax.jit(jax.grad(lambda *args: jmix.mixing_matrix(*args)[0, 0]))
+    assert np.isnan(slopes(np.array(affinity, float), np.array(supply, float))).any()
 
 
 def test_shapes_that_do_not_fit_are_refused():

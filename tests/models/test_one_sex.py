@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -214,6 +215,16 @@ def test_simulate_is_differentiable_through_the_peak(derivatives):
         slope[:2], reference.central_difference(expected, 0.2, step=1e-3)[:2], rtol=1e-5
     )
     assert_allclose(slope[2], reference.central_difference(expected, 0.2, step=1e-3)[2], rtol=1e-3)
+
+
+def test_a_model_prints_as_the_call_that_makes_it():
+    model = jmix.SIR(
+        mixing=jmix.Blend([jmix.Preferred(0.5), jmix.General(np.eye(2))], 0.25), **CORE
+    )
+    assert "population=[2000.0, 18000.0]" in repr(model)
+    assert eqx.tree_equal(
+        eval(repr(model), {name: getattr(jmix, name) for name in jmix.__all__}), model
+    )
 
 
 def test_simulate_refuses_bad_models():

@@ -106,9 +106,7 @@ def test_people_are_conserved_in_every_group(balancing):
 
 def test_r0_crosses_one_where_simulations_begin_to_persist():
     model = pairs(**UNEVEN, dissolution_both_infected=2)
-    critical = jmix.run(
-        {"model": model, "record": {"outputs": [], "critical": {"female_recovery": [0.01, 5]}}}
-    )
+    critical = jmix.run_ensemble(model, {}, outputs=[], critical={"female_recovery": (0.01, 5)})
     rates = critical["critical_female_recovery"].item() * np.array([2, 1.04, 0.96, 0.5])
     names = [
         "r0",

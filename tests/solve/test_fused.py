@@ -158,7 +158,7 @@ def control(x, m):
             lambda c: c[2] < 3 + 2 * x[1], halve, (jnp.abs(x) + 1, jnp.abs(m[0]) + 1, 0)
         ),
         jax.vmap(lambda row: lax.while_loop(lambda v: v.sum() > 1, lambda v: v / 2, row))(m**2),
-        (m[jnp.argmax(x)], m.at[jnp.argmin(x)].set(x)),
+        (m[jnp.argmax(x)], m.at[jnp.argmin(x)].set(x), x.at[jnp.argmin(x) + 2].add(1)),
         vector_field(vector_field(x)[0] + vector_field(x * x)[1]),
         lax.fori_loop(0, 40, lambda i, v: 0.9 * v + i, x),
         lax.scan(lambda total, row: (total + row @ x, total), 0.0, m[:4], reverse=True),

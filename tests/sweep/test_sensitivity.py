@@ -129,7 +129,7 @@ def test_failed_members_are_reported_and_too_many_give_no_indices():
         )
         return jmix.summarise(jmix.run_sensitivity(spec))
 
-    assert "rows with a failed member are left out" in summary(-0.52)
+    assert "rows with a failed member are left out" in summary(-0.9)
     assert "r0: no indices, since" in summary(-2)
     with pytest.raises(ValueError, match="plain sweep"):
         jmix.sensitivity_indices(jmix.run(core_spec(vary=VARY)))

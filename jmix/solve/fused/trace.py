@@ -66,7 +66,8 @@ def _evaluate(graph: Graph, closed: Any, args: Sequence[Node]) -> list[Node]:
             if name not in _RULES or not all(map(_is_real, equation.outvars)):
                 raise UnsupportedError
             results = _RULES[name](graph, equation, *operands)
-        except UnsupportedError as error:
+        # A rule that meets a form it does not know gives way to XLA, as a missing rule does.
+        except (UnsupportedError, LookupError, TypeError, ValueError) as error:
             name = f"`{name}` {error}".strip()
             shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
             results = [graph.unsupported(name, shape, operands) for shape in shapes]
@@ -185,6 +186,8 @@ _COMBINERS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "a
 
 @_rule(*(f"reduce_{name}" for name in _COMBINERS))
 def _reduce(g: Graph, equation: JaxprEqn, x: Node) -> Node:
+    if equation.primitive.name in ("reduce_and", "reduce_or") and _kind(equation.invars[0]) != "b":
+        raise UnsupportedError("on integers")
     return g.reduce(_COMBINERS[equation.primitive.name[7:]], x, equation.params["axes"])
 
 
@@ -289,7 +292,8 @@ def _for_indices(
             if index.size != 1 or math.prod(computed) > MOST_CASES:
                 raise UnsupportedError("with computed indices")
             scalar, result = g.take(index, positions(())), None
-            for value in range(length):
+            # One case beyond each end stands for an index that is out of bounds.
+            for value in range(-1, length + 1):
                 fixed = [
                     *indices[:number],
                     g.constant(np.full(index.shape, value)),
