@@ -18,6 +18,7 @@ CASES = {
     "defective": np.eye(4) + np.eye(4, k=1),
     "nilpotent": np.eye(4, k=1),
     "zero": np.zeros((4, 4)),
+    "large": RANDOM.uniform(size=(32, 32)),
     "decaying": RANDOM.uniform(size=(4, 4)) - np.diag([3, 50, 4, 900]),
 }
 
@@ -28,9 +29,28 @@ def test_against_lapack(name):
     assert_allclose(jax.jit(leading_eigenvalue)(CASES[name]), expected, rtol=1e-12, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["dense", "two sexes", "cycle"])
+@pytest.mark.parametrize("name", CASES)
+def test_a_large_matrix_with_the_same_leading_eigenvalue(name):
+    """The Kronecker product with a matrix whose rows sum to 1 keeps it."""
+    lift = 900 * (name == "decaying")
+    rows = np.random.default_rng(1).dirichlet(np.full(8, 9), 8)
+    large = np.kron(CASES[name] + lift * np.eye(len(CASES[name])), rows)
+    large -= lift * np.eye(len(large))
+    expected = np.linalg.eigvals(CASES[name]).real.max()
+    assert_allclose(jax.jit(leading_eigenvalue)(large), expected, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [4, 32])
+@pytest.mark.parametrize("entry", [np.inf, np.nan])
+def test_an_entry_that_is_not_finite_is_passed_on(size, entry):
+    matrix = np.ones((size, size))
+    matrix[1, 2] = entry
+    assert_allclose(jax.jit(leading_eigenvalue)(matrix), entry)
+
+
+@pytest.mark.parametrize("name", ["dense", "two sexes", "cycle", "large"])
 def test_the_gradient_against_differences(name):
-    matrix, direction = CASES[name], RANDOM.uniform(size=(4, 4))
+    matrix, direction = CASES[name], RANDOM.uniform(size=CASES[name].shape)
     expected = reference.central_difference(
         lambda a: np.linalg.eigvals(a).real.max(), matrix, direction
     )
