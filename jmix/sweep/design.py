@@ -146,8 +146,8 @@ def sampled(factors: Sequence[Factor], spec: DesignSpec) -> Sampled:
     if size > MOST_MEMBERS:
         raise InputError(
             f"design: a grid over these {width} numbers has about 10^{math.log10(size):.0f} "
-            "members, "
-            f'and the limit is {MOST_MEMBERS:,}. Give fewer points, or choose kind = "sobol".'
+            f"members, and the limit is {MOST_MEMBERS:,}. Give fewer points, or choose "
+            'kind = "sobol".'
         )
     if spec.members not in (None, size):
         raise InputError(f"members: the grid's points make {size:,} members. Leave this key out.")

@@ -41,7 +41,7 @@ class Entries:
 
     def put(self, inputs: dict[str, Values], free: Float[np.ndarray, "member free"]) -> None:
         """Write the key's values into a block of members."""
-        values = np.take(free, np.maximum(self.slots, 0), axis=1)
+        values = np.take(free, self.slots, axis=1, mode="clip")
         if self.slots.min() < 0:
             values = np.where(self.slots < 0, inputs.get(self.name, self.base), values)
         inputs[self.name] = values
@@ -77,7 +77,8 @@ class Factor:
                 free = free.reshape(len(unit), -1)[:, first]
         elif self.spec.uniform:
             low, high = self.spec.uniform
-            free = np.minimum(low + (high - low) * unit, high)
+            free = (high - low) * unit
+            np.minimum(np.add(free, low, out=free), high, out=free)
         else:
             low, high = self.spec.log_uniform or (1, 1)
             free = np.minimum(low * (high / low) ** unit, high)

@@ -1,5 +1,6 @@
 """Computing chunks in this process, on every device that it has."""
 
+import collections
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -11,34 +12,40 @@ from jmix.solve.workers import cores
 from jmix.sweep.store import Store
 from jmix.sweep.study import Study
 
+# Under way at once. It bounds the memory on a machine with many cores.
+_MOST_CHUNKS = 8
+
 
 def compute_chunks(
     study: Study, store: Store, chunks: Iterable[int], finished: Callable[[int], None]
 ) -> None:
     """Make, solve and write each chunk, and call `finished` with its index.
 
-    Each device has two chunks under way, so that sampling and writing overlap with solving.
+    Each device has two chunks under way, so that sampling and writing overlap with solving. The
+    fused kernel has one for each core, and shares out the last ones among all cores.
     """
     fused = study.recorder.engine(study.probes).backend == "fused"
     chosen = jax.config.jax_default_device
     devices = [chosen] if fused or chosen is not None else jax.local_devices()
-    threads = max(cores() // len(devices), 1)
-    waiting, lock, stop = iter(chunks), threading.Lock(), threading.Event()
+    places = devices * (min(max(cores(), 2), _MOST_CHUNKS) if fused else 2)
+    waiting, lock, stop = collections.deque(chunks), threading.Lock(), threading.Event()
 
     def work(device: Any) -> None:
         while not stop.is_set():
             with lock:
-                index = next(waiting, None)
-            if index is None:
-                return
+                if not waiting:
+                    return
+                index = waiting.popleft()
+                sharing = len(places) if fused and len(waiting) >= len(places) else len(devices)
+            threads = -(-cores() // sharing)
             with jax.default_device(device):
                 store.write(index, study.compute(*store.span(index), threads))
             with lock:
                 finished(index)
 
-    with ThreadPoolExecutor(2 * len(devices)) as pool:
+    with ThreadPoolExecutor(len(places)) as pool:
         try:
-            tasks = {pool.submit(work, device) for device in devices * 2}
+            tasks = {pool.submit(work, device) for device in places}
             while tasks:
                 # A signal that another thread receives is handled only once this one wakes.
                 done, tasks = wait(tasks, 0.05, FIRST_EXCEPTION)

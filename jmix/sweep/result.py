@@ -57,14 +57,17 @@ def open_store(place: Any) -> xr.Dataset:
 
 def open_result(source: ResultSource) -> xr.Dataset:
     """A result from its folder. A Dataset is passed through."""
-    if isinstance(source, xr.Dataset):
-        if "spec" not in source.attrs or "member" not in source.dims or "status" not in source:
-            raise InputError(
-                "result: not a jmix result. Give what jmix.run returned, or its folder."
-            )
-        return source
-    read_attributes(Path(source))
-    return open_store(Path(source))
+    if isinstance(source, str | os.PathLike):
+        read_attributes(Path(source))
+        return open_store(Path(source))
+    if not (
+        isinstance(source, xr.Dataset)
+        and "spec" in source.attrs
+        and "member" in source.dims
+        and "status" in source
+    ):
+        raise InputError("result: not a jmix result. Give what jmix.run returned, or its folder.")
+    return source
 
 
 def named(result: xr.Dataset, role: str) -> list[str]:

@@ -88,7 +88,11 @@ class Store:
 
     @functools.cached_property
     def _arrays(self) -> dict[str, Any]:
-        return dict(zarr.open_group(self.place, mode="r+").arrays())
+        # Looking for chunks that hold only the fill value costs as much as writing them.
+        return {
+            name: array.with_config({"write_empty_chunks": True})
+            for name, array in zarr.open_group(self.place, mode="r+").arrays()
+        }
 
 
 def in_memory(study: Study, chunk: int | None) -> Store:
@@ -197,8 +201,7 @@ def _check_room(study: Study, store: Store, chunks: int) -> None:
     if needed > free:
         raise InputError(
             f"members: {store.members:,} of them need {_size(needed)} more at {store.place}, and "
-            "the "
-            f"disk has {_size(free)} free. Ask for fewer members, outputs or times, or write "
+            f"the disk has {_size(free)} free. Ask for fewer members, outputs or times, or write "
             "elsewhere."
         )
 

@@ -175,8 +175,7 @@ def _members(spec: Spec, reader: Reader) -> tuple[Model, designs.Design]:
     ):
         raise InputError(
             'design: kind = "file" takes a file, and no [vary]. To cross a stack with other '
-            "ranges, "
-            'write affinity = { values = "stack.npy" } in [vary].'
+            'ranges, write affinity = { values = "stack.npy" } in [vary].'
         )
     if spec.sensitivity and not spec.vary:
         raise InputError("vary: sensitivity needs factors. Give their ranges in [vary].")

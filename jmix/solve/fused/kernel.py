@@ -61,7 +61,8 @@ class Kernel:
         outputs = [np.empty((ensemble.size, *shape)) for _, shape, _ in self._outputs]
         pointers = [np.array([a.ctypes.data for a in each], np.uintp) for each in (inputs, outputs)]
         # Blocks long enough that lanes seldom idle at their ends, and several for each thread.
-        block = int(np.clip(ensemble.size // (2 * threads), 4 * self._lanes, 4096))
+        blocks = 1 if threads == 1 else 2 * threads
+        block = int(np.clip(-(-ensemble.size // blocks), 4 * self._lanes, 4096))
 
         def run(start: int) -> None:
             scratch = np.empty(self._scratch + 64, np.uint8)
