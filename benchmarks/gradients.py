@@ -1,5 +1,6 @@
 """The gradient of final prevalence at N = 5, and the cost of a Sobol study."""
 
+import functools
 import tempfile
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmix
-from benchmarks.harness import Target, finish, header, row, seconds
+from benchmarks.harness import Target, finish, header, in_turn, row, seconds
 from benchmarks.peers import with_heyoka, with_numba, with_vmap
 from benchmarks.workload import RANGES, Members, Workload
 from jmix.sweep.study import load_study
@@ -89,12 +90,9 @@ if __name__ == "__main__":
         "central differences, Numba": (differences(with_numba, 3e-6, 1e-4), 2**12),
     }
     header("Gradients in 17 numbers at N = 5", "Engine", "Members/s", "Largest absolute error")
-    for name, (gradient, count) in engines.items():
-        error, members = np.abs(gradient(checked) - exact).max(), WORKLOAD.members(count)
-        gradient(members)
-        rates[name] = count / seconds(
-            lambda gradient=gradient, members=members: gradient(members), 2
-        )
+    runs = [functools.partial(own, WORKLOAD.members(count)) for own, count in engines.values()]
+    for (name, (gradient, count)), timing in zip(engines.items(), in_turn(runs, 4), strict=True):
+        rates[name], error = count / timing, np.abs(gradient(checked) - exact).max()
         row(name, f"{rates[name]:,.0f}", f"{error:.1e}")
     fused, _, vmapped, *peers = rates.values()
     finish(

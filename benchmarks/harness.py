@@ -5,7 +5,7 @@ import multiprocessing
 import platform
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,12 @@ def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
         work()
         timings.append(time.perf_counter() - start)
     return min(timings)
+
+
+def in_turn(works: Sequence[Callable[[], Any]], turns: int = 7) -> list[float]:
+    """The shortest timing of each, taken alternately so that all meet the same disturbances."""
+    timings = [[seconds(work, 1) for work in works] for _ in range(turns)]
+    return [min(own) for own in zip(*timings, strict=True)]
 
 
 def peak_megabytes() -> float:

@@ -1,5 +1,6 @@
 """Pairs against Numba, a user's model against a built-in one, and individuals against NumPy."""
 
+import functools
 import runpy
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmix
-from benchmarks.harness import Target, finish, header, row, seconds
+from benchmarks.harness import Target, finish, header, in_turn, row, seconds
 from benchmarks.peers import individuals_with_numpy as plain
 from benchmarks.peers import pairs_with_numba as peer
 from benchmarks.solvers import MOST_ERROR, TOLERANCES
@@ -29,7 +30,7 @@ def recorder(
 
 
 def pairs() -> Target:
-    random, count = np.random.default_rng(0), 8192
+    random, count = np.random.default_rng(0), 4096
     members = {
         "affinity": random.uniform(size=(count, 4, 4)),
         "female_choice": random.uniform(0.25, 0.75, count),
@@ -76,14 +77,18 @@ def pairs() -> Target:
         return lambda own: solve(own)["final_infected"]
 
     checked = {name: values[:256] for name, values in members.items()}
-    exact, rates = numba(1e-12)(checked), []
+    exact, runs, accuracy = numba(1e-12)(checked), {}, {}
     header("The 4 x 4 pair model", "Engine", "Members/s", "Tolerance", "Error")
     for name, build in {"jmix fused": fused, "Numba": numba}.items():
         for tolerance in TOLERANCES:
             solve = build(tolerance)
             if (error := np.max(np.abs(solve(checked) - exact) / (1 + exact))) <= MOST_ERROR:
                 break
-        rates.append(count / seconds(lambda solve=solve: solve(members)) * (error <= MOST_ERROR))
+        runs[name], accuracy[name] = functools.partial(solve, members), (tolerance, error)
+    rates = []
+    for name, timing in zip(runs, in_turn(list(runs.values())), strict=True):
+        tolerance, error = accuracy[name]
+        rates.append(count / timing * (error <= MOST_ERROR))
         row(name, f"{rates[-1]:,.0f}", f"{tolerance:g}", f"{error:.1e}")
     return Target("pair model: fused / Numba", rates[0] / rates[1], 2)
 
@@ -132,10 +137,7 @@ def own_model() -> Target:
     np.testing.assert_allclose(
         *(solve(members)["final_recovered"] for solve in solvers), rtol=1e-5, atol=1e-5
     )
-    timings = np.min(
-        [[seconds(lambda solve=solve: solve(members), 1) for solve in solvers] for _ in range(7)],
-        axis=0,
-    )
+    timings = in_turn([functools.partial(solve, members) for solve in solvers])
     header("SEIR at N = 5", "Model", "Members/s")
     for name, timing in zip(models, timings, strict=True):
         row(name, f"{2**18 / timing:,.0f}")

@@ -97,9 +97,12 @@ def whole_run(workload: Workload, bare: Timing) -> Timing:
     )
     spec = workload.spec(count, bare.tolerance)
     spec["record"]["outputs"].append("r0")
-    with tempfile.TemporaryDirectory() as folder:
-        outs = (Path(folder) / f"{turn}.zarr" for turn in range(4))
-        rate = count / seconds(lambda: jmix.summarise(jmix.run(spec, next(outs))))
+
+    def once() -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            return seconds(lambda: jmix.summarise(jmix.run(spec, Path(folder) / "r.zarr")), 1)
+
+    rate = count / min(once() for _ in range(4))
     return dataclasses.replace(bare, rate=rate, megabytes=peak_megabytes())
 
 

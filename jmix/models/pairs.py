@@ -91,14 +91,20 @@ class Pairs(TwoSexes):
         with_m = formed - with_M
         new_fm, new_Fm, new_fM, new_FM = with_m * (1 - z), with_m * z, with_M * (1 - z), with_M * z
         born_m, born_f = self.recruitments()
+        men, women = formed.sum(axis=1), formed.sum(axis=0)
+        freed_m, freed_M = (
+            jnp.sum(his[0] * fm + his[1] * Fm, axis=1),
+            jnp.sum(his[2] * fM + his[3] * FM, axis=1),
+        )
+        freed_f, freed_F = (
+            jnp.sum(hers[0] * fm + hers[2] * fM, axis=0),
+            jnp.sum(hers[1] * Fm + hers[3] * FM, axis=0),
+        )
         changes = (
-            born_m + g_M * M - mu_m * m + jnp.sum(his[0] * fm + (his[1] * Fm - with_m), axis=1),
-            jnp.sum(his[2] * fM + (his[3] * FM - with_M), axis=1) - (g_M + mu_m) * M,
-            born_f
-            + g_F * F
-            - mu_f * f
-            + jnp.sum((hers[0] * fm - new_fm) + (hers[2] * fM - new_fM), axis=0),
-            jnp.sum((hers[1] * Fm - new_Fm) + (hers[3] * FM - new_FM), axis=0) - (g_F + mu_f) * F,
+            born_m + g_M * M - mu_m * m + freed_m - (1 - y) * men,
+            freed_M - (g_M + mu_m) * M - y * men,
+            born_f + g_F * F - mu_f * f + freed_f - (1 - z) * women,
+            freed_F - (g_F + mu_f) * F - z * women,
             new_fm + _rows(g_M) * fM + g_F * Fm + g_FM * FM - ends[0] * fm,
             new_Fm + _rows(g_M) * FM - (ends[1] + d_F + g_F) * Fm,
             new_fM + g_F * FM - (ends[2] + d_M + _rows(g_M)) * fM,

@@ -117,11 +117,11 @@ class Emitter:
             for target, (_, value) in zip(targets, pairs, strict=True):
                 self._fill(target, value)
 
-    def compute(self, roots: Sequence[Node]) -> None:
-        """Emit whatever the roots need that is not there yet."""
+    def compute(self, roots: Sequence[Node], homes: Mapping[Node, View] | None = None) -> None:
+        """Emit whatever the roots need that is not there yet, into `homes` if that saves a copy."""
         for step in schedule(roots, self._views):
             if isinstance(step, Pass):
-                self._pass(step)
+                self._pass(step, homes or {})
             else:
                 self._views[step] = self._emit(step)
 
@@ -156,9 +156,11 @@ class Emitter:
             for variable in variables:
                 self.allocate(variable)
             with f.subroutine(size) as body, self.scope():
-                self.compute(results)
-                for view, result in zip(_side_by_side(body.results, results), results, strict=True):
-                    self._fill(view, result)
+                homes = _side_by_side(body.results, results)
+                self.compute(results, dict(zip(results, homes, strict=True)))
+                for view, result in zip(homes, results, strict=True):
+                    if self._views[result] is not view:
+                        self._fill(view, result)
             self._views[routine] = body
         for variable, value in zip(variables, node.args, strict=False):
             self._fill(self._views[variable], value)
@@ -207,8 +209,11 @@ class Emitter:
             self._store(view, place, value)
         return values[len(targets) :]
 
-    def _pass(self, work: Pass) -> None:
-        views = {node: self._blank(node.shape) for node in (*work.stored, *work.reductions)}
+    def _pass(self, work: Pass, homes: Mapping[Node, View]) -> None:
+        views = {
+            node: homes.get(node) or self._blank(node.shape)
+            for node in (*work.stored, *work.reductions)
+        }
         stored = {node: views[node] for node in work.stored}
         if work.reductions:
             self._reduce(work.shape, stored, {node: views[node] for node in work.reductions})
@@ -223,7 +228,9 @@ class Emitter:
         axis, outer = first.data[1], first.shape
         operations = [OPERATIONS[node.data[0]] for node in reductions]
         terms = [node.args[0] for node in reductions]
-        looped = math.prod(shape) > (UNROLLED_TERMS if outer else UNROLLED_ELEMENTS)
+        # Spelled out, a large vector field spills registers and overflows the decoder's cache.
+        roomy = outer and not self.f.has_subroutines
+        looped = math.prod(shape) > (UNROLLED_TERMS if roomy else UNROLLED_ELEMENTS)
         tile = _tile(outer, max(self._accumulators // len(terms), 1)) if looped else outer
         for places in self._tiles(outer, tile):
             # With few sums in flight, split each, so that no addition waits for the one before.

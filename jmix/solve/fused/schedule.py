@@ -70,10 +70,18 @@ def _fits(node: Node, missing: list[Node], fused: list[Node]) -> bool:
     return inside and len(axes) <= 1 and len(fused) < 12
 
 
+def _reads_once(user: Node | None, node: Node) -> bool:
+    if user is not None and user.op == "call":
+        # What a subroutine reads must be there before it is emitted.
+        return node not in user.data.args
+    return user is not None and (_domain(user) is not None or user.op == "join")
+
+
 def _expressions(roots: Sequence[Node], computed: Container[Node]) -> dict[Node, set[Node]]:
     """The nodes to compute, in the program's order, each with those that it reads.
 
-    An elementwise node with one user becomes part of that user's expression.
+    An elementwise node with one user becomes part of that user's expression. So does a change of
+    sign with any number of users, since it costs less to repeat than to store.
     """
     users: dict[Node, set[Node | None]] = collections.defaultdict(set)
     stack: list[tuple[Node, Node | None]] = [(root, None) for root in roots]
@@ -89,11 +97,9 @@ def _expressions(roots: Sequence[Node], computed: Container[Node]) -> dict[Node,
         parts = [inlined.get(arg, (0, {arg})) for arg in node.args]
         depth = 1 + max((depth for depth, _ in parts), default=0)
         leaves = set().union(*(leaves for _, leaves in parts))
-        user, *others = users[node]
-        reads_once = user is not None and (_domain(user) is not None or user.op in ("join", "call"))
-        # What a subroutine reads must be there before it is emitted.
-        reads_once = reads_once and not (user and user.op == "call" and node in user.data.args)
-        if node.op in OPERATIONS and reads_once and not others and depth < _DEEPEST_EXPRESSION:
+        worthwhile = len(users[node]) == 1 or (node.op in ("abs", "neg") and depth == 1)
+        possible = node.op in OPERATIONS and all(_reads_once(user, node) for user in users[node])
+        if worthwhile and possible and depth < _DEEPEST_EXPRESSION:
             inlined[node] = (depth, leaves)
         else:
             reads[node] = leaves
