@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmix
-from benchmarks.harness import Target, finish, header, in_turn, row, seconds
+from benchmarks.harness import Target, finish, header, in_turn, row
 from benchmarks.peers import with_heyoka, with_numba, with_vmap
 from benchmarks.workload import RANGES, Members, Workload
 from jmix.sweep.study import load_study
@@ -65,13 +65,13 @@ def sobol_study() -> Target:
     spec = WORKLOAD.spec(10**6) | {"record": {"outputs": ["r0", "final_prevalence"]}}
     with tempfile.TemporaryDirectory() as folder:
         out = {"out": f"{folder}/r.zarr", "overwrite": True}
-        sweep = seconds(lambda: jmix.summarise(jmix.run(spec, **out)))
-        study = seconds(
-            lambda: jmix.summarise(
-                jmix.run_sensitivity(
-                    spec | {"design": {"members": 10**6 // 19}}, by_entry=True, **out
-                )
-            )
+        rows = spec | {"design": {"members": 10**6 // 19}}
+        sweep, study = in_turn(
+            [
+                lambda: jmix.summarise(jmix.run(spec, **out)),
+                lambda: jmix.summarise(jmix.run_sensitivity(rows, by_entry=True, **out)),
+            ],
+            4,
         )
     header("A million solves", "Job", "Seconds")
     row("plain sweep", f"{sweep:.2f}")

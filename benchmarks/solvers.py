@@ -58,6 +58,12 @@ def error_of(answer: Any, exact: States, workload: Workload) -> float:
     return float(np.max(np.abs(answer - exact) / (1 + np.abs(exact))))
 
 
+def enough(workload: Workload, rate: float) -> Members:
+    """Members for about a second and a half, within 300 MB."""
+    most = 3e8 / 8 / (workload.groups * (workload.groups + 2 * len(workload.times)))
+    return workload.members(int(np.clip(1.5 * rate, CHECKED, most)) // 64 * 64)
+
+
 def measure(engine: str, workload: Workload, exact: States) -> Timing:
     """Time an engine at the loosest tolerance at which it is accurate enough."""
     os.environ["JMIX_CACHE"] = ""  # so that compile time is measured
@@ -78,18 +84,14 @@ def measure(engine: str, workload: Workload, exact: States) -> Timing:
             )
         if error <= MOST_ERROR:
             break
-    # Enough members for about a second and a half, within 300 MB.
-    most = 3e8 / 8 / (workload.groups**2 + exact[0].size)
-    count = int(np.clip(1.5 * len(exact) / seconds(lambda: solve(checked), 2), len(exact), most))
-    members = workload.members(count // 64 * 64)
-    solve(members)
-    rate = count // 64 * 64 / seconds(lambda: solve(members))
+    members = enough(workload, len(exact) / seconds(lambda: solve(checked), 1))
+    rate = len(members["recovery"]) / seconds(lambda: solve(members))
     with_scipy.pool().shutdown()
     return Timing(tolerance, error, compile_seconds or 0, rate, peak_megabytes())
 
 
-def whole_run(workload: Workload, bare: Timing) -> Timing:
-    """What `jmix run` does once started: sample, solve, find R0, write and summarise."""
+def whole_run(workload: Workload, bare: Timing) -> float:
+    """Members a second of `jmix run` once started: it samples, solves, finds R0 and writes."""
     import jmix
 
     count = int(
@@ -97,13 +99,27 @@ def whole_run(workload: Workload, bare: Timing) -> Timing:
     )
     spec = workload.spec(count, bare.tolerance)
     spec["record"]["outputs"].append("r0")
+    with tempfile.TemporaryDirectory() as folder:
+        return count / seconds(lambda: jmix.summarise(jmix.run(spec, Path(folder) / "r.zarr")), 1)
 
-    def once() -> float:
-        with tempfile.TemporaryDirectory() as folder:
-            return seconds(lambda: jmix.summarise(jmix.run(spec, Path(folder) / "r.zarr")), 1)
 
-    rate = count / min(once() for _ in range(4))
-    return dataclasses.replace(bare, rate=rate, megabytes=peak_megabytes())
+def measure_run(workload: Workload, bare: Timing) -> Timing:
+    return dataclasses.replace(bare, rate=whole_run(workload, bare), megabytes=peak_megabytes())
+
+
+def race(workload: Workload, timings: dict[str, Timing]) -> dict[str, float]:
+    """The close rivals' rates again, taken in turn so that all meet the same disturbances."""
+
+    def rate(solve: Callable[[Members], Any], members: Members) -> float:
+        return len(members["recovery"]) / seconds(lambda: solve(members), 1)
+
+    best = max(timings[peer].rate for peer in PEERS)
+    runs = {"jmix run": functools.partial(whole_run, workload, timings["jmix fused"])}
+    for engine in ("jmix fused", *(peer for peer in PEERS if 2 * timings[peer].rate > best)):
+        solve = build(engine, workload, timings[engine].tolerance)
+        runs[engine] = functools.partial(rate, solve, enough(workload, timings[engine].rate))
+    turns = [{engine: run() for engine, run in runs.items()} for _ in range(6)]
+    return {engine: max(turn[engine] for turn in turns) for engine in runs}
 
 
 def compare(workload: Workload) -> dict[str, Timing]:
@@ -112,12 +128,14 @@ def compare(workload: Workload) -> dict[str, Timing]:
     timings: dict[str, Timing] = {}
     for engine in ("jmix fused", "jmix run", "jmix diffrax", *PEERS):
         if engine == "jmix run":
-            found = isolated(whole_run, workload, timings["jmix fused"])
+            timings[engine] = isolated(measure_run, workload, timings["jmix fused"])
         else:
-            found = isolated(measure, engine, workload, exact)
+            timings[engine] = isolated(measure, engine, workload, exact)
+    rates = isolated(race, workload, timings)
+    for engine, found in timings.items():
+        found.rate = rates.get(engine, found.rate)
         figures = (f"{found.rate:,.0f}", f"{found.compile_seconds:.1f}", f"{found.megabytes:,.0f}")
         row(engine, *figures, f"{found.tolerance:g}", f"{found.error:.1e}")
-        timings[engine] = found
     return timings
 
 

@@ -22,7 +22,7 @@ from jmix.sweep.spec import MOST_MEMBERS, DesignSpec
 from jmix.sweep.values import Reader, numbers
 from jmix.tables.read import is_array_file, read_array
 
-_PROBES = 64
+_PROBES, _PIECE = 64, 2**17
 _SAMPLERS: dict[str, Any] = {
     "sobol": Sobol,
     "random": Random,
@@ -80,7 +80,16 @@ class Sampled(Design):
         return self.points.size
 
     def inputs(self, start: int, stop: int) -> Inputs:
-        return self.at(self.points.block(start, stop))
+        # In pieces whose temporaries stay in the cache, and take no fresh pages from the system.
+        inputs: Inputs = {}
+        step = max(_PIECE // self.points.width, 1)
+        for first in range(start, stop, step):
+            last = min(first + step, stop)
+            for name, values in self.at(self.points.block(first, last)).items():
+                if name not in inputs:
+                    inputs[name] = np.empty((stop - start, *values.shape[1:]))
+                inputs[name][first - start : last - start] = values
+        return inputs
 
     def at(self, unit: Unit) -> Inputs:
         """The inputs at any points of the unit cube."""

@@ -107,19 +107,19 @@ class LatinHypercube(Points):
         keys = np.random.default_rng([self.seed, 1]).integers(
             2**63, size=(self.width, 4), dtype=np.uint64
         )
-        index = np.arange(start, stop, dtype=np.uint64)
-        slices = np.stack([self._shuffle(index, own) for own in keys], axis=1)
+        index = np.arange(start, stop, dtype=np.uint64).repeat(self.width)
+        slices = self._shuffle(index, keys).reshape(-1, self.width)
         return (slices + Random(self.size, self.width, self.seed).block(start, stop)) / self.size
 
     def _shuffle(
-        self, index: UInt64[np.ndarray, "member"], keys: UInt64[np.ndarray, "4"]
-    ) -> UInt64[np.ndarray, "member"]:
+        self, index: UInt64[np.ndarray, "entry"], keys: UInt64[np.ndarray, "coordinate 4"]
+    ) -> UInt64[np.ndarray, "entry"]:
         """A Feistel network on the next power of 2, repeated on what falls outside the design."""
         bits = max((self.size - 1).bit_length(), 2)
         result, waiting = index.copy(), np.arange(len(index))
         while waiting.size:
             values, low, high = result[waiting], bits // 2, bits - bits // 2
-            for key in keys:
+            for key in keys[waiting % self.width].T:
                 right = values & np.uint64(2**low - 1)
                 mixed = (right + key) * np.uint64(0x9E3779B97F4A7C15)
                 mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)

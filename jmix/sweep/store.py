@@ -30,7 +30,7 @@ from jmix.status import Status
 from jmix.sweep.result import FORMAT_VERSION, is_result, read_attributes
 from jmix.sweep.study import Study
 
-_CHUNK_BYTES = 2**24
+_CHUNK_BYTES = 2**25
 _PACKAGES = ("jmix", "jax", "diffrax", "llvmlite", "numpy", "scipy")
 
 
@@ -44,7 +44,7 @@ def member_bytes(study: Study) -> int:
 
 
 def chunk_size(study: Study) -> int:
-    """Members in a chunk: at most 16 MB of them, and few enough that shards have some each."""
+    """Members in a chunk: at most 32 MB of them, and few enough that shards have some each."""
     shared = max(study.design.size // 32, 2048)
     size = max(min(_CHUNK_BYTES // member_bytes(study), shared, 2**15), 1)
     return min(2 ** (size.bit_length() - 1), study.design.size)
