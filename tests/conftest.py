@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling, not computing.
 jax.config.update("jax_disable_most_optimizations", True)
+# Tracing makes so many objects that collecting them at the usual rate slows the tests.
+gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(scope="session", autouse=True)

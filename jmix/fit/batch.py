@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jmix.fit.likelihood import Observed, Search
+from jmix.fit.likelihood import Search, supplies
 from jmix.fit.survey import Survey
-from jmix.parameters import lookup, replace
+from jmix.parameters import replace
 from jmix.solve import engines
 from jmix.solve.problem import Ensemble, Results
 from jmix.solve.workers import cores
@@ -36,13 +36,11 @@ def refit(
     search: Search, surveys: Sequence[Survey], tables: np.ndarray, start: np.ndarray
 ) -> Results:
     """Fit each of many sets of tables, all as one batch."""
-    each = [Observed.of(surveys, search.observed.poisson, counts) for counts in tables]
-    paths = [("observed", name) for name in ("counts", "row_supply", "column_supply")]
+    rows, columns = map(np.array, zip(*(supplies(surveys, own) for own in tables), strict=True))
+    varied = {"counts": tables, "row_supply": rows, "column_supply": columns}
     # A preference of 0 is a turning point, from which no search would move.
     (first, *others) = search.space.variables or (None,)
     if first and not others and first.low == 0 and first.high == np.inf:
         start = np.where(np.abs(start) < 0.5 * np.asarray(search.scale), search.scale, start)
     search = replace(search, {("start",): start})
-    return run_searches(
-        search, {path: np.array([lookup(own, path[1:]) for own in each]) for path in paths}
-    )
+    return run_searches(search, {("observed", name): own for name, own in varied.items()})

@@ -32,6 +32,14 @@ def poisson_deviance(counts: Array, expected: Array) -> Float[Array, "..."]:
     )
 
 
+def supplies(
+    surveys: Sequence[Survey], counts: Float[np.ndarray, "survey row column"]
+) -> tuple[Any, Any]:
+    """The supplies of each survey's rows and of its columns, had it found these counts."""
+    rows, columns = zip(*map(Survey.supplies, surveys, counts), strict=True)
+    return np.array(rows), np.array(columns)
+
+
 class Observed(Module):
     """Surveys of the same groups, as arrays."""
 
@@ -43,12 +51,11 @@ class Observed(Module):
     poisson: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, surveys: Sequence[Survey], poisson: bool, counts: Any = None) -> "Observed":
-        counts = np.array([survey.counts() for survey in surveys]) if counts is None else counts
-        rows, columns = map(np.array, zip(*map(Survey.supplies, surveys, counts), strict=True))
-        return cls(
-            counts, np.array([survey.exposure() for survey in surveys]), rows, columns, poisson
-        )
+    def of(cls, surveys: Sequence[Survey], poisson: bool) -> "Observed":
+        counts: Any = np.array([survey.counts() for survey in surveys])
+        exposure: Any = np.array([survey.exposure() for survey in surveys])
+        rows, columns = supplies(surveys, counts)
+        return cls(counts, exposure, rows, columns, poisson)
 
     def matrices(self, mixing: Any) -> Tables:
         """Each survey's p, whether valid or not."""

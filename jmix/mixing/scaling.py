@@ -10,6 +10,8 @@ from jmix.mixing.axioms import Labels, label
 from jmix.numerics.linear import inverse, solve
 
 _MOST_STEPS = 80
+# log h, its mismatch and coupling, and the steps taken.
+_Iterate = tuple[ByGroup, ByGroup, Matrix, Scalar]
 
 
 def _mismatch(logs: ByGroup, weights: Matrix) -> tuple[ByGroup, Matrix]:
@@ -39,19 +41,18 @@ def log_scaling(weights: Matrix) -> ByGroup:
     """
     tolerance = 64 * jnp.finfo(weights.dtype).eps
 
-    def improve(carry: tuple[ByGroup, Scalar, Scalar]) -> tuple[ByGroup, Scalar, Scalar]:
-        logs, _, steps = carry
-        mismatch, coupling = _mismatch(logs, weights)
-        size = jnp.max(jnp.abs(mismatch))
-        move = solve(_damped(coupling, 0.1 * size), mismatch)
-        return logs - move / jnp.maximum(jnp.max(jnp.abs(move)) / 2, 1), size, steps + 1
+    def improve(carry: _Iterate) -> _Iterate:
+        logs, mismatch, coupling, steps = carry
+        move = solve(_damped(coupling, 0.1 * jnp.max(jnp.abs(mismatch))), mismatch)
+        logs = logs - move / jnp.maximum(jnp.max(jnp.abs(move)) / 2, 1)
+        return logs, *_mismatch(logs, weights), steps + 1
 
     zeros = jnp.zeros(len(weights), weights.dtype)
     start = -0.5 * _mismatch(zeros, weights)[0]
     return jax.lax.while_loop(
-        lambda carry: (carry[1] > tolerance) & (carry[2] < _MOST_STEPS),
+        lambda carry: (jnp.max(jnp.abs(carry[1])) > tolerance) & (carry[3] < _MOST_STEPS),
         improve,
-        (start, zeros[0] + 1, zeros[0]),
+        (start, *_mismatch(start, weights), zeros[0]),
     )[0]
 
 
