@@ -104,7 +104,12 @@ def read_survey(
 
 def _square(table: Table) -> Table:
     if table.rows and table.columns:
-        return table.with_columns(table.rows, "its own rows")
+        try:
+            return table.with_columns(table.rows, "those of its own rows")
+        except InputError as error:
+            raise InputError(
+                f"{error} Or check that this is the contact table, or say that it is for two sexes."
+            ) from None
     if len(set(table.values.shape)) > 1:
         rows, columns = table.values.shape
         raise InputError(

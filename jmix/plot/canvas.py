@@ -15,6 +15,8 @@ from jmix.errors import InputError
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 _FORMATS = (".png", ".svg", ".pdf")
 _STYLE = {
+    # Ticks with more decimals run into each other.
+    "axes.formatter.limits": (-3, 6),
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,

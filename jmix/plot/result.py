@@ -149,6 +149,8 @@ def _against_inputs(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
         for pair in _series(sample, named(sample, "input")).items()
         if np.ptp(pair[1]) and pair[0] != "seed"
     ]
+    # Among too many entries for the members, some follow any output by chance.
+    crowded = 4 * len(inputs) > sample.sizes["member"]
     rows = []
     for y in _answers(sample, outputs)[:5] if inputs else ():
         ranks = y[1].argsort().argsort()
@@ -158,8 +160,12 @@ def _against_inputs(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
             slices = np.array_split(ranks[x[1].argsort(kind="stable")], min(8, len(ranks)))
             return float(np.var([part.mean() for part in slices]))
 
-        strongest = sorted(inputs, key=pull, reverse=True)[:_MOST_COLUMNS]
-        which = "the inputs that move it most" if len(inputs) > len(strongest) else "the inputs"
+        if len(inputs) <= _MOST_COLUMNS or not crowded:
+            strongest = sorted(inputs, key=pull, reverse=True)[:_MOST_COLUMNS]
+            which = "the inputs that move it most" if len(inputs) > len(strongest) else "the inputs"
+        else:
+            strongest = sorted(inputs, key=lambda x: "[" in x[0])[:_MOST_COLUMNS]
+            which = "some inputs: too few members to rank them all"
         title = words(y[0])
         rows.append(
             Row(

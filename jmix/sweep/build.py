@@ -174,5 +174,6 @@ def _kind(name: str, table: dict[str, Any], known: Mapping[str, Any]) -> Any:
         raise InputError(f"{name}: it has no kind. {suggest('', known)}")
     kind = str(table.pop("kind"))
     if kind not in known:
-        raise InputError(f"{name}: unknown kind {kind!r}. {suggest(kind, known)}")
+        own = ' For a model of your own, write kind = "FILE.py:CLASS".' * (name == "model")
+        raise InputError(f"{name}: unknown kind {kind!r}. {suggest(kind, known)}{own}")
     return known[kind]

@@ -134,6 +134,8 @@ def read_spec(path: str | os.PathLike[str]) -> tuple[dict[str, Any], str]:
         return tomllib.loads(text), text
     except tomllib.TOMLDecodeError as error:
         message = f"{path}: not valid TOML: {error}."
+        if "Invalid value" in message:
+            message += " Text needs quotes, and a number such as .5 its leading 0."
         if found := re.search(r"line (\d+)", str(error)):
             message += f" Correct this line:\n    {text.splitlines()[int(found[1]) - 1].strip()}"
         raise InputError(message) from None
