@@ -96,6 +96,8 @@ def test_failed_members_are_counted_and_the_exit_is_zero(cli):
         ("2.0", "nan", "recovery: nan is out of range"),
         ("2.0", "true", "recovery: got 'True'"),
         ("2.0", "2,0", "not valid TOML"),
+        ('"sis"', "sis", "Text needs quotes"),
+        ('"sis"', '"seir"', 'For a model of your own, write kind = "FILE.py:CLASS"'),
         ("0.01", "5", "initial_prevalence: 5 is out of range"),
         ("[7, 1]", "[7, 1, 2]", "activity: got a list of 3. Give a list of 2"),
         ("[2000, 18000]", "[0, 0]", "population: there is no one"),

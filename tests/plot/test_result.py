@@ -34,6 +34,13 @@ def test_outputs_against_inputs_and_assortativity(result):
     assert_allclose(axes.collections[0].get_offsets()[:, 0], 1 - np.array(psi), atol=1e-12)
 
 
+def test_inputs_are_not_ranked_by_chance_among_too_few_members():
+    vary = {name: {"uniform": [0.2, 1]} for name in ("affinity", "transmission", "recovery")}
+    few = jmix.run(core_spec(vary=vary, design={"members": 8}))
+    figure = jmix.plot_result(few, "inputs", outputs=["r0"])
+    assert [axes.get_xlabel() for axes in figure.axes[:2]] == ["transmission", "recovery"]
+
+
 def test_heat_maps_show_the_extreme_members_with_partners_in_columns(result):
     images = [
         axes.images[0].get_array()
