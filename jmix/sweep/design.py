@@ -22,7 +22,9 @@ from jmix.sweep.spec import MOST_MEMBERS, DesignSpec
 from jmix.sweep.values import Reader, numbers
 from jmix.tables.read import is_array_file, read_array
 
-_PROBES, _PIECE = 64, 2**17
+_PROBES = 64
+# Coordinates that are sampled at a time: 1 MB of them.
+_PIECE = 2**17
 _SAMPLERS: dict[str, Any] = {
     "sobol": Sobol,
     "random": Random,

@@ -7,6 +7,7 @@ from scipy.stats import kstest, qmc
 
 import jmix
 from jmix.sweep import points
+from jmix.sweep.study import load_study
 
 R0 = {"outputs": ["r0"]}
 
@@ -113,3 +114,11 @@ def test_tables_in_a_spec_are_matched_by_label(tmp_path):
     }
     k = np.array([[3.5, 6.3], [0.2, 0.3]]) * reference.mixing(np.eye(2), [14, 18]) / 2.1
     assert_allclose(jmix.run(spec)["r0"], reference.spectral_radius(k), rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["sobol", "random", "latin_hypercube"])
+def test_members_sampled_in_pieces_equal_those_sampled_at_once(kind, monkeypatch):
+    vary = {"affinity": {"uniform": [0, 1]}, "recovery": {"log_uniform": [1, 3]}}
+    design = load_study(core_spec(vary=vary, design={"kind": kind, "members": 50})).design
+    monkeypatch.setattr("jmix.sweep.design._PIECE", 28)
+    np.testing.assert_equal(design.inputs(3, 41), design.at(design.points.block(3, 41)))
