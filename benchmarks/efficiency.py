@@ -14,7 +14,7 @@ from benchmarks.workload import Workload
 from jmix.solve.fused import native
 from jmix.solve.fused.ir import Function
 from jmix.solve.workers import cores, in_threads
-from jmix.sweep.study import load_study
+from jmix.spec.resolve import load_study
 
 CHAINS, TURNS = 12, 10**7
 

@@ -13,7 +13,7 @@ import jmix
 from benchmarks.harness import Target, finish, header, in_turn, row
 from benchmarks.peers import with_heyoka, with_numba, with_vmap
 from benchmarks.workload import RANGES, Members, Workload
-from jmix.sweep.study import load_study
+from jmix.spec.resolve import load_study
 
 WORKLOAD, UPPER = Workload(5), np.triu_indices(5)
 

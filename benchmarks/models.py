@@ -17,7 +17,7 @@ from benchmarks.solvers import MOST_ERROR, TOLERANCES
 from benchmarks.workload import Workload
 from jmix.models.base import State
 from jmix.parameters import parameter
-from jmix.sweep.study import load_study
+from jmix.spec.resolve import load_study
 
 
 def recorder(

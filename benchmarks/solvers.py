@@ -37,7 +37,7 @@ class Timing:
 
 
 def build_jmix(workload: Workload, tolerance: float, backend: str) -> Callable[[Members], Any]:
-    from jmix.sweep.study import load_study
+    from jmix.spec.resolve import load_study
 
     return load_study(workload.spec(1, tolerance, backend)).recorder
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from jmix.mixing import composite, connected, continuous, families, processes, traits, two_sex
 from jmix.mixing.two_sex import SameGroups
-from jmix.models import demography, individuals, mating, one_sex, pairs
-from jmix.models import two_sex as two_sex_models
+from jmix.models import demography, individuals, mating
+from jmix.models.epidemic import one_sex, pairs
+from jmix.models.epidemic import two_sex as two_sex_models
 from jmix.models.interventions import Intervention
 
 MODELS: dict[str, Any] = {

@@ -9,9 +9,9 @@ from jmix.analysis import outputs, threshold
 from jmix.analysis.outputs import Needs, Observe, Output, Property
 from jmix.errors import InputError, suggest
 from jmix.models.base import Model
-from jmix.models.epidemic import Epidemic
-from jmix.models.one_sex import OneSexContact
-from jmix.models.sexes import TwoSexes
+from jmix.models.epidemic.base import Epidemic
+from jmix.models.epidemic.one_sex import OneSexContact
+from jmix.models.epidemic.sexes import TwoSexes
 from jmix.parameters import Dims
 
 

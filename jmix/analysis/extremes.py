@@ -21,11 +21,11 @@ from jmix.mixing.families import General
 from jmix.mixing.functions import affinity_from_mixing
 from jmix.mixing.two_sex import TwoSexGeneral
 from jmix.models.base import State
-from jmix.models.contact import ContactModel
-from jmix.models.epidemic import Epidemic
-from jmix.models.groups import OneSex
-from jmix.models.one_sex import OneSexContact
-from jmix.models.sexes import TwoSexes
+from jmix.models.epidemic.base import Epidemic
+from jmix.models.epidemic.contact import ContactModel
+from jmix.models.epidemic.groups import OneSex
+from jmix.models.epidemic.one_sex import OneSexContact
+from jmix.models.epidemic.sexes import TwoSexes
 from jmix.parameters import free_slots
 
 Table = Float[np.ndarray, "group partner_group"]

@@ -16,7 +16,7 @@ from jmix.analysis.recording import Course, Snapshot, Steps, recordings, settle
 from jmix.arrays import is_concrete
 from jmix.errors import InputError
 from jmix.models.base import Model, Stepwise
-from jmix.models.compartments import Compartments
+from jmix.models.epidemic.compartments import Compartments
 from jmix.parameters import check_parameters
 from jmix.solve.iterated import iterate_one
 from jmix.solve.problem import Settings

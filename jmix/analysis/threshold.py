@@ -11,7 +11,7 @@ from jmix.analysis.outputs import Moment, Needs, Output
 from jmix.arrays import ByGroup, Scalar, choose, floats, ratio
 from jmix.errors import InputError
 from jmix.models.base import State
-from jmix.models.epidemic import Epidemic
+from jmix.models.epidemic.base import Epidemic
 from jmix.numerics.eigenvalues import leading_eigenvalue, leading_projector, spectral_abscissa
 from jmix.numerics.linear import Square
 from jmix.numerics.roots import resting_state, root_between

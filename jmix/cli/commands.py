@@ -254,7 +254,7 @@ def examples(
 @app.command()
 def doctor() -> None:
     """Show versions and devices, and check accuracy and speed on each."""
-    from jmix.sweep.doctor import examine
+    from jmix.cli.doctor import examine
 
     healthy = True
     for good, line in examine():

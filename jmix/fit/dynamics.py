@@ -17,8 +17,8 @@ from jmix.fit.optimise import Free, minimise
 from jmix.fit.setup import curvature_scale
 from jmix.fit.spaces import Space
 from jmix.fit.survey import Survey
-from jmix.models.epidemic import Epidemic
-from jmix.models.groups import OneSex
+from jmix.models.epidemic.base import Epidemic
+from jmix.models.epidemic.groups import OneSex
 from jmix.parameters import lookup
 
 Series = Float[ArrayLike, "time *group"]

@@ -13,7 +13,7 @@ from jmix.mixing.balance import by_scaling
 from jmix.mixing.traits import placed
 from jmix.mixing.two_sex import Men, TwoSexMixing, Women
 from jmix.models.base import Flow, Labels, State
-from jmix.models.sexes import check_two_sex, pairing_fault
+from jmix.models.epidemic.sexes import check_two_sex, pairing_fault
 from jmix.numerics.roots import root_between
 from jmix.parameters import BY_COUPLE, BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, option, parameter
 

@@ -14,9 +14,9 @@ from jmix.plot import panels
 from jmix.plot.canvas import Figure, canvas
 from jmix.plot.panels import Series, words
 from jmix.plot.sensitivity import bars, over_entries
-from jmix.sweep.result import ResultSource, named, open_result
+from jmix.results.opening import ResultSource, named, open_result
+from jmix.results.sensitivity import index_names, is_probing, sensitivity_indices
 from jmix.sweep.sample import sample_members, with_outputs
-from jmix.sweep.sensitivity import index_names, is_probing, sensitivity_indices
 
 MOST_MEMBERS_DRAWN = 2000
 _MOST_COLUMNS = 4

@@ -1,1 +1,1 @@
-"""Sweeps: spec -> study -> chunks -> store."""
+"""The ways to run a study: here, in shards, or on Dask."""

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from jmix.errors import InputError
-from jmix.sweep.store import Store
-from jmix.sweep.study import Study
-from jmix.sweep.user_code import Source, run_source, source_of
+from jmix.results.store import Store
+from jmix.spec.study import Study
+from jmix.spec.user_code import Source, run_source, source_of
 from jmix.tables.read import read_array
 
 try:

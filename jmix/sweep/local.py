@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 
+from jmix.results.store import Store
 from jmix.solve.workers import cores
-from jmix.sweep.store import Store
-from jmix.sweep.study import Study
+from jmix.spec.study import Study
 
 # Under way at once. It bounds the memory on a machine with many cores.
 _MOST_CHUNKS = 8

@@ -13,13 +13,14 @@ from jaxtyping import ArrayLike
 
 from jmix.errors import InputError
 from jmix.models.base import Model
-from jmix.sweep import store as stores
-from jmix.sweep.build import check_labels
+from jmix.results import store as stores
+from jmix.results.opening import open_store
+from jmix.spec.build import check_labels
+from jmix.spec.resolve import SpecSource, load_study, opened, resolve
+from jmix.spec.schema import parse
+from jmix.spec.study import Study
 from jmix.sweep.local import compute_chunks
 from jmix.sweep.progress import show_progress
-from jmix.sweep.result import open_store
-from jmix.sweep.spec import parse
-from jmix.sweep.study import SpecSource, Study, load_study, opened, resolve
 
 Folder = str | os.PathLike[str] | None
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from jmix.errors import InputError
+from jmix.results.opening import named
+from jmix.spec.describe import is_portable
 from jmix.status import Status
-from jmix.sweep.describe import is_portable
-from jmix.sweep.result import named
 
 _MOST_CHUNKS = 48
 

@@ -16,7 +16,7 @@ from reference import CORE, ROOT, core_spec
 import jmix
 from jmix import kinds
 from jmix.solve import blocks, engines
-from jmix.sweep.study import load_study
+from jmix.spec.resolve import load_study
 
 SEXES = {
     f"{sex}_{key}": value
@@ -132,7 +132,7 @@ def test_the_check_sees_a_callback():
 def test_every_model_and_its_gradient_lower_for_cuda_with_no_host_work(
     model, outputs, parameter, monkeypatch
 ):
-    monkeypatch.setattr("jmix.sweep.study._check_start", lambda study: None)
+    monkeypatch.setattr("jmix.spec.resolve._check_start", lambda study: None)
     record = (
         {"gradients": outputs, "with_respect_to": parameter and [parameter]}
         if model.differentiable
@@ -165,7 +165,7 @@ SPEC = core_spec(
 def test_several_devices_each_take_chunks_and_agree_with_one(tmp_path):
     program = f"""
 import jax, jmix
-from jmix.sweep.study import Study
+from jmix.spec.study import Study
 compute, used = Study.compute, set()
 def noting(*args):
     used.add(jax.numpy.zeros(()).device.id)
@@ -223,5 +223,5 @@ def test_the_doctor_checks_each_device_and_notices_an_unseen_gpu(cli, tmp_path, 
     code, out, _ = cli("doctor")
     assert (code, out.count(": ok:")) == (0, 3)
     assert "Mock 9000, which JAX does not see" in out
-    monkeypatch.setattr("jmix.sweep.doctor._EXPECTED", np.ones((2, 3)))
+    monkeypatch.setattr("jmix.cli.doctor._EXPECTED", np.ones((2, 3)))
     assert cli("doctor")[0] == 1

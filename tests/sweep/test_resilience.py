@@ -17,7 +17,7 @@ import xarray as xr
 from reference import ROOT, core_spec
 
 import jmix
-from jmix.sweep import store
+from jmix.results import store
 
 SPEC = """
 [model]

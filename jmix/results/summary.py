@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from jmix.results.opening import ResultSource, blocks, named, open_result
+from jmix.results.sensitivity import is_probing, ranking
 from jmix.status import Status
-from jmix.sweep.result import ResultSource, blocks, named, open_result
-from jmix.sweep.sensitivity import is_probing, ranking
 from jmix.text import Text, align
 
 # Quantiles of a larger result come from a random sample of about this many members.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jmix.arrays import ByGroup, Matrix, Rate, Time, not_negative, ratio
 from jmix.models.base import State
-from jmix.models.epidemic import Epidemic, resting_population
+from jmix.models.epidemic.base import Epidemic, resting_population
 
 
 class Rates(NamedTuple):

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from jmix.analysis.ensemble import Inputs
+from jmix.design.factors import Entries, Factor, Values, base_name, check_stack, find_entries
+from jmix.design.points import Grid, LatinHypercube, Points, Random, Sobol, Unit
+from jmix.design.schema import MOST_MEMBERS, DesignSpec
 from jmix.errors import InputError
 from jmix.models.base import Model
 from jmix.parameters import find
-from jmix.sweep.factors import Entries, Factor, Values, base_name, check_stack, find_entries
-from jmix.sweep.points import Grid, LatinHypercube, Points, Random, Sobol, Unit
-from jmix.sweep.spec import MOST_MEMBERS, DesignSpec
-from jmix.sweep.values import Reader, numbers
 from jmix.tables.read import is_array_file, read_array
+from jmix.tables.values import Reader, numbers
 
 _PROBES = 64
 # Coordinates that are sampled at a time: 1 MB of them.

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jmix.design.points import Unit
+from jmix.design.schema import RangeSpec
 from jmix.errors import InputError, suggest
 from jmix.models.base import Model
 from jmix.parameters import Declared, axis_of, find, free_slots
-from jmix.sweep.points import Unit
-from jmix.sweep.spec import RangeSpec
-from jmix.sweep.values import Reader, numbers
 from jmix.tables.read import is_array_file, read_array
+from jmix.tables.values import Reader, numbers
 
 Values = Float[np.ndarray, "..."]
 

@@ -14,7 +14,7 @@ from jmix.mixing import balance
 from jmix.mixing.representation import inverse_unreserved
 from jmix.mixing.two_sex import Couples, Men, TwoSexMixing, Women
 from jmix.models.base import Labels, State
-from jmix.models.epidemic import Epidemic
+from jmix.models.epidemic.base import Epidemic
 from jmix.parameters import (
     BY_COUPLE,
     BY_FEMALE_GROUP,

@@ -5,8 +5,8 @@ from jaxtyping import Array, Float
 
 from jmix.arrays import ByGroup, Matrix, Rate, Time
 from jmix.models.base import State
-from jmix.models.contact import ContactModel, Rates
-from jmix.models.groups import OneSex
+from jmix.models.epidemic.contact import ContactModel, Rates
+from jmix.models.epidemic.groups import OneSex
 from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, option, parameter
 
 

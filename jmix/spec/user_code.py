@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 from jmix.errors import InputError, suggest
 from jmix.models.base import Model
-from jmix.sweep.values import Reader
 from jmix.tables.cells import read_bytes
+from jmix.tables.values import Reader
 
 _PREFIX = "_jmix_model_"
 

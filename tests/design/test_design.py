@@ -6,8 +6,8 @@ from reference import core_spec
 from scipy.stats import kstest, qmc
 
 import jmix
-from jmix.sweep import points
-from jmix.sweep.study import load_study
+from jmix.design import points
+from jmix.spec.resolve import load_study
 
 R0 = {"outputs": ["r0"]}
 
@@ -120,5 +120,5 @@ def test_tables_in_a_spec_are_matched_by_label(tmp_path):
 def test_members_sampled_in_pieces_equal_those_sampled_at_once(kind, monkeypatch):
     vary = {"affinity": {"uniform": [0, 1]}, "recovery": {"log_uniform": [1, 3]}}
     design = load_study(core_spec(vary=vary, design={"kind": kind, "members": 50})).design
-    monkeypatch.setattr("jmix.sweep.design._PIECE", 28)
+    monkeypatch.setattr("jmix.design.designs._PIECE", 28)
     np.testing.assert_equal(design.inputs(3, 41), design.at(design.points.block(3, 41)))

@@ -24,11 +24,11 @@ import zarr.storage
 
 from jmix.errors import InputError
 from jmix.kinds import OPAQUE
+from jmix.results.opening import FORMAT_VERSION, is_result, read_attributes
 from jmix.solve.problem import Results
 from jmix.solve.workers import device_name
+from jmix.spec.study import Study
 from jmix.status import Status
-from jmix.sweep.result import FORMAT_VERSION, is_result, read_attributes
-from jmix.sweep.study import Study
 
 _CHUNK_BYTES = 2**25
 _PACKAGES = ("jmix", "jax", "diffrax", "llvmlite", "numpy", "scipy")

@@ -13,7 +13,7 @@ from jmix.mixing.base import Mixing
 from jmix.mixing.continuous import Distribution, Function, Groups, make_groups
 from jmix.mixing.traits import placed
 from jmix.models.base import Labels, State
-from jmix.models.epidemic import Epidemic
+from jmix.models.epidemic.base import Epidemic
 from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, parameter
 from jmix.status import Status
 

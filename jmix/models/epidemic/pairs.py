@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int
 from jmix.arrays import ByGroup, Rate, Time, not_negative, ratio
 from jmix.mixing.two_sex import Couples
 from jmix.models.base import State
-from jmix.models.epidemic import is_found, resting_population
-from jmix.models.sexes import SEX_DIMS, CoupleRate, TwoSexes
+from jmix.models.epidemic.base import is_found, resting_population
+from jmix.models.epidemic.sexes import SEX_DIMS, CoupleRate, TwoSexes
 from jmix.numerics.linear import Square, solve
 from jmix.numerics.roots import resting_state
 from jmix.parameters import BY_COUPLE, BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, parameter

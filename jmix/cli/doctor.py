@@ -15,7 +15,7 @@ import numpy as np
 from jmix.solve.cache import cache_folder
 from jmix.solve.fused.native import host
 from jmix.solve.workers import cores
-from jmix.sweep.study import load_study
+from jmix.spec.resolve import load_study
 
 _PACKAGES = (
     "jmix",

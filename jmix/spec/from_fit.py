@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jmix.design.schema import RangeSpec
 from jmix.errors import InputError
-from jmix.sweep.spec import RangeSpec, Spec
-from jmix.sweep.values import Reader
+from jmix.spec.schema import Spec
 from jmix.tables import labels
+from jmix.tables.values import Reader
 
 
 def with_fit(spec: Spec, reader: Reader) -> Spec:

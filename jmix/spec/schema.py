@@ -10,36 +10,12 @@ from typing import Annotated, Any, Literal
 
 import pydantic
 
+from jmix.design.schema import DesignSpec, Number, RangeSpec, SensitivitySpec, SpecTable
 from jmix.errors import InputError, suggest
 from jmix.tables.cells import decode, read_bytes
 
-MOST_MEMBERS = 2**32
 
-Number = Annotated[float, pydantic.Field(strict=True, allow_inf_nan=False)]
-Count = Annotated[int, pydantic.Field(ge=1)]
-
-
-class _Table(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
-
-
-class RangeSpec(_Table):
-    uniform: tuple[Number, Number] | None = None
-    log_uniform: tuple[Number, Number] | None = None
-    values: Any = None
-    draws: Literal["equivalent", "bootstrap"] | None = None
-    points: Count | None = None
-
-
-class DesignSpec(_Table):
-    kind: Literal["sobol", "random", "latin_hypercube", "grid", "file"] | None = None
-    members: Annotated[int, pydantic.Field(ge=1, le=MOST_MEMBERS)] | None = None
-    seed: Annotated[int, pydantic.Field(ge=0)] = 0
-    points: Count | None = None
-    file: Any = None
-
-
-class SolveSpec(_Table):
+class SolveSpec(SpecTable):
     until: Number | None = None
     rtol: Number | None = None
     atol: Number | None = None
@@ -49,7 +25,7 @@ class SolveSpec(_Table):
     precision: Literal["float64", "float32"] = "float64"
 
 
-class RecordSpec(_Table):
+class RecordSpec(SpecTable):
     outputs: list[str] | None = None
     times: Any = None
     gradients: list[str] = []
@@ -58,12 +34,7 @@ class RecordSpec(_Table):
     critical: dict[str, tuple[Number, Number]] = {}
 
 
-class SensitivitySpec(_Table):
-    method: Literal["sobol", "morris", "prcc", "derivative"] = "sobol"
-    by_entry: pydantic.StrictBool = False
-
-
-class Spec(_Table):
+class Spec(SpecTable):
     """A spec as written. The model and mixing are checked against their own parameters later."""
 
     model: Any
@@ -122,7 +93,7 @@ def _table_at(path: list[str]) -> Any:
     annotation = Spec.model_fields[path[0]].annotation if path else None
     kinds = (annotation, *typing.get_args(annotation))
     tables = (
-        k for k in kinds if isinstance(k, type) and issubclass(k, _Table) and k is not RangeSpec
+        k for k in kinds if isinstance(k, type) and issubclass(k, SpecTable) and k is not RangeSpec
     )
     return next(tables, Spec)
 

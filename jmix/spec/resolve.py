@@ -1,121 +1,37 @@
-"""A study: a spec, resolved and checked, ready to compute any of its members."""
+"""From a spec to a study. Bad input is refused here, before any solving."""
 
 import contextlib
-import dataclasses
-import functools
 import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jmix.analysis.catalogue import choose_outputs
-from jmix.analysis.ensemble import Inputs, Recorder
+from jmix.analysis.ensemble import Recorder
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Needs, Output
 from jmix.analysis.simulate import check_equations, check_model, make_settings
 from jmix.analysis.threshold import Critical
+from jmix.design import designs
+from jmix.design.factors import base_name, find_entries, make_factors
+from jmix.design.sensitivity import probing
 from jmix.errors import InputError, warn
 from jmix.models.base import Model
-from jmix.models.epidemic import Epidemic
-from jmix.parameters import Dims, axis_of, declared, find, replace
-from jmix.solve.problem import Results
-from jmix.sweep import design as designs
-from jmix.sweep.build import Builder
-from jmix.sweep.describe import describe_model
-from jmix.sweep.factors import base_name, find_entries, make_factors
-from jmix.sweep.from_fit import with_fit
-from jmix.sweep.sensitivity_design import probing
-from jmix.sweep.spec import Spec, locate, parse, read_spec
-from jmix.sweep.user_code import blaming_user_code
-from jmix.sweep.values import Reader, numbers
+from jmix.models.epidemic.base import Epidemic
+from jmix.parameters import declared, find, replace
+from jmix.spec.build import Builder
+from jmix.spec.from_fit import with_fit
+from jmix.spec.schema import Spec, locate, parse, read_spec
+from jmix.spec.study import Labels, Study
+from jmix.spec.user_code import blaming_user_code
 from jmix.tables.layout import MOST_GROUPS
+from jmix.tables.values import Reader, numbers
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
-Labels = Mapping[str, tuple[str, ...]]
-
-
-class Variable(NamedTuple):
-    """What a result holds for each member under one name."""
-
-    role: str
-    meaning: str
-    dims: Dims
-    dtype: str
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Study:
-    """A pure function from members' indices to their inputs and outputs."""
-
-    design: designs.Design
-    recorder: Recorder
-    sizes: Mapping[str, int]
-    labels: Labels
-    # The keys of [record] beyond outputs and times.
-    record: Mapping[str, Any]
-
-    def compute(self, start: int, stop: int, threads: int | None = None) -> Results:
-        """Everything that is stored of the members from `start` up to `stop`."""
-        inputs = self.design.inputs(start, stop)
-        return inputs | self.design.marks(start, stop) | self.recorder(inputs, threads)
-
-    @functools.cached_property
-    def probes(self) -> Inputs:
-        return self.design.probes()
-
-    @functools.cached_property
-    def variables(self) -> dict[str, Variable]:
-        """The result's variables. `status` comes last, since it marks the others as written."""
-        recorder, variables = self.recorder, {}
-        for name, values in self.probes.items():
-            dims = find(recorder.model, name).rule.dims(name, values.shape[1:], self.sizes)
-            variables[name] = Variable("input", name.replace("_", " "), dims, "float64")
-        for name, output in recorder.outputs.items():
-            variables[name] = Variable("output", output.meaning, output.dims, recorder.precision)
-        for name, meaning, dims in recorder.gradients.variables(recorder.model, self.sizes):
-            variables[name] = Variable("gradient", meaning, dims, recorder.precision)
-        for name in recorder.gradients.outputs:
-            variables[f"d_{name}_exists"] = Variable(
-                "flag", f"1 if {name} has all its derivatives", (), "int8"
-            )
-        for name in self.design.marks(0, 1):
-            variables[name] = Variable("design", name.replace("_", " "), (), "int16")
-        if any(output.needs.trajectory for output in recorder.outputs.values()):
-            variables["stiff"] = Variable("flag", "1 if solved by the implicit method", (), "int8")
-        return variables | {"status": Variable("status", "how the member ended", (), "int8")}
-
-    @functools.cached_property
-    def coordinates(self) -> dict[str, np.ndarray]:
-        """The labels along every dimension but `member`."""
-        found, labels = {}, self.recorder.model.labels(self.labels)
-        for dim in dict.fromkeys(
-            dim for variable in self.variables.values() for dim in variable.dims
-        ):
-            if dim == "time" and self.recorder.settings:
-                found[dim] = np.array(self.recorder.settings.times)
-            elif axis_of(dim) in labels:
-                found[dim] = np.array(labels[axis_of(dim)])
-            else:
-                found[dim] = np.arange(self.sizes[axis_of(dim)])
-        return found
-
-    @functools.cached_property
-    def resolved(self) -> dict[str, Any]:
-        """The spec with its defaults filled in and its files written out."""
-        recorder = self.recorder
-        solve = dataclasses.asdict(recorder.settings) if recorder.settings else {}
-        times = {"times": list(saved)} if (saved := solve.pop("times", ())) else {}
-        solve = {key: value for key, value in solve.items() if value is not None}
-        return {
-            **describe_model(recorder.model, self.labels),
-            **self.design.describe(),
-            "solve": solve | {"backend": recorder.backend, "precision": recorder.precision},
-            "record": {"outputs": list(recorder.outputs), **times, **self.record},
-        }
 
 
 @contextlib.contextmanager

@@ -5,8 +5,8 @@ from typing import Any
 
 from jmix import kinds
 from jmix.models.base import Model
-from jmix.sweep.build import LABELS
-from jmix.sweep.user_code import origin
+from jmix.spec.build import LABELS
+from jmix.spec.user_code import origin
 
 
 def describe_model(model: Model, labels: Mapping[str, Collection[str]]) -> dict[str, Any]:

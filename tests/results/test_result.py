@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from reference import core_spec
 
 import jmix
-from jmix.sweep import summary
+from jmix.results import summary
 
 SPEC = core_spec(vary={"affinity": {"uniform": [-1.5, 1]}}, design={"members": 300})
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from jmix.design import points
+from jmix.design.designs import Sampled, sampled
+from jmix.design.factors import Factor
+from jmix.design.schema import MOST_MEMBERS, DesignSpec, SensitivitySpec
 from jmix.errors import InputError
 from jmix.models.base import Labels
 from jmix.parameters import Dims, axis_of
-from jmix.sweep import points
-from jmix.sweep.design import Sampled, sampled
-from jmix.sweep.factors import Factor
-from jmix.sweep.spec import MOST_MEMBERS, DesignSpec, SensitivitySpec
 
 Marks = dict[str, Int[np.ndarray, "member"]]
 

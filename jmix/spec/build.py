@@ -14,9 +14,9 @@ from jmix.mixing.two_sex import SameGroups, TwoSexMixing
 from jmix.models.base import Model
 from jmix.models.interventions import Intervention
 from jmix.parameters import Rule, find
-from jmix.sweep.user_code import load_model_class
-from jmix.sweep.values import Reader
+from jmix.spec.user_code import load_model_class
 from jmix.tables.labels import check_distinct
+from jmix.tables.values import Reader
 
 # The keys of [model] that name groups, and the dimension that each labels.
 LABELS = {"groups": "group", "male_groups": "male_group", "female_groups": "female_group"}

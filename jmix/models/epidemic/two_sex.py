@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jmix.arrays import ByGroup, Matrix, Time, ratio
 from jmix.mixing.two_sex import Couples
 from jmix.models.base import State
-from jmix.models.contact import ContactModel, Rates
-from jmix.models.sexes import FemaleRate, MaleRate, TwoSexes
+from jmix.models.epidemic.contact import ContactModel, Rates
+from jmix.models.epidemic.sexes import FemaleRate, MaleRate, TwoSexes
 from jmix.parameters import BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, option, parameter
 
 

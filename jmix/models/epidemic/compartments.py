@@ -15,7 +15,7 @@ from jmix.arrays import ByGroup, Matrix, Time, not_negative
 from jmix.errors import InputError, suggest
 from jmix.mixing.base import Mixing
 from jmix.models.base import State
-from jmix.models.groups import OneSex
+from jmix.models.epidemic.groups import OneSex
 from jmix.numerics.linear import Square, solve
 from jmix.numerics.roots import resting_state
 from jmix.parameters import parameter

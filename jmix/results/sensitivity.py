@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from jmix.analysis import indices
+from jmix.design.sensitivity import MORRIS_STEP
 from jmix.errors import InputError
+from jmix.results.opening import ResultSource, blocks, named, open_result
 from jmix.status import Status
-from jmix.sweep.result import ResultSource, blocks, named, open_result
-from jmix.sweep.sensitivity_design import MORRIS_STEP
 from jmix.text import align
 
 # Beyond this share of rows with a failed member, the rest no longer stand for the ranges.

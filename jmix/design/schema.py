@@ -1,0 +1,35 @@
+"""The tables of a spec that describe a design: [vary], [design] and [sensitivity]."""
+
+from typing import Annotated, Any, Literal
+
+import pydantic
+
+MOST_MEMBERS = 2**32
+
+Number = Annotated[float, pydantic.Field(strict=True, allow_inf_nan=False)]
+Count = Annotated[int, pydantic.Field(ge=1)]
+
+
+class SpecTable(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class RangeSpec(SpecTable):
+    uniform: tuple[Number, Number] | None = None
+    log_uniform: tuple[Number, Number] | None = None
+    values: Any = None
+    draws: Literal["equivalent", "bootstrap"] | None = None
+    points: Count | None = None
+
+
+class DesignSpec(SpecTable):
+    kind: Literal["sobol", "random", "latin_hypercube", "grid", "file"] | None = None
+    members: Annotated[int, pydantic.Field(ge=1, le=MOST_MEMBERS)] | None = None
+    seed: Annotated[int, pydantic.Field(ge=0)] = 0
+    points: Count | None = None
+    file: Any = None
+
+
+class SensitivitySpec(SpecTable):
+    method: Literal["sobol", "morris", "prcc", "derivative"] = "sobol"
+    by_entry: pydantic.StrictBool = False

@@ -1,0 +1,1 @@
+"""The store, opening a result, its summary and its indices."""
