@@ -1,0 +1,56 @@
+"""The places that users name for results, fits and pictures."""
+
+import os
+import re
+import urllib.parse
+from pathlib import Path
+
+from jmix.errors import InputError
+
+PathName = str | os.PathLike[str]
+
+# One slash is enough, since a Path has made "s3://bucket" into "s3:/bucket". One letter is a drive.
+_URL = re.compile(r"(?P<scheme>[\w+.@-]{2,}(?:::[\w+.-]+)*):(?P<rest>/.*)", re.DOTALL)
+_FILE_ENDING = re.compile(
+    r"\.(csv|tsv|txt|dat|json|toml|ya?ml|md|html|py|ipynb|xls[xmb]?|ods|nc4?|h5|hdf5?|np[yz]|mat"
+    r"|parquet|feather|pkl|pickle|rds|rda(ta)?|dta|sav|db|sqlite|png|jpe?g|svg|pdf|zip|tar|t?gz)",
+    re.IGNORECASE,
+)
+
+
+def local_path(name: PathName) -> Path:
+    """The path that a user means: ~ is the home folder, and of URLs only file:// is on this machine.
+
+    >>> local_path("file:///data/my%20study.zarr").as_posix()
+    '/data/my study.zarr'
+    """
+    text = os.fspath(name) if isinstance(name, str | os.PathLike) else None
+    if not isinstance(text, str) or not text or "\0" in text:
+        raise InputError(f"{name!r:.60}: not a path. Give a name such as results/study.zarr.")
+    if url := _URL.fullmatch(text):
+        rest = re.sub(r"^(//(?=/)|//?localhost(?=/))", "", url["rest"])
+        if url["scheme"].lower() != "file" or rest.startswith("//"):
+            raise InputError(
+                f"{text}: a URL, and jmix reads and writes only this machine's files. Give a local "
+                "path, and copy to or from there."
+            )
+        text = urllib.parse.unquote(rest)
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:
+        raise InputError(f"{text}: there is no such home folder. Give the whole path.") from None
+
+
+def output_folder(name: PathName) -> Path:
+    """As `local_path`, for a folder to write. A new one may not be named like a file.
+
+    >>> output_folder("study.zarr").name
+    'study.zarr'
+    """
+    path = local_path(name)
+    if _FILE_ENDING.fullmatch(path.suffix) and not os.path.isdir(path):
+        raise InputError(
+            f"{path}: jmix writes a folder here, not a {path.suffix} file. Give a name without "
+            f"that ending, such as {path.with_suffix('')}."
+        )
+    return path
