@@ -30,9 +30,6 @@ BY_MALE_GROUP: Dims = ("male_group",)
 BY_FEMALE_GROUP: Dims = ("female_group",)
 BY_COUPLE: Dims = ("male_group", "female_group")
 
-# These say where a family applies, and are neither fitted nor differentiated unless named.
-STRUCTURAL = ("position", "links", "ratios")
-
 
 if TYPE_CHECKING:
 
@@ -84,6 +81,10 @@ class Rule:
     positive: bool = False
     symmetric: bool = False
     people: bool = False
+    # It says where a family applies, and is neither fitted nor differentiated unless it is named.
+    structural: bool = False
+    # It is read only at time 0, so an intervention could not change it.
+    initial: bool = False
 
     def dims(self, key: str, shape: tuple[int, ...], sizes: Mapping[str, int]) -> Dims:
         """Name the axes of a value, or say which shapes would do."""
@@ -148,13 +149,18 @@ def parameter(
     positive: bool = False,
     symmetric: bool = False,
     people: bool = False,
+    structural: bool = False,
+    initial: bool = False,
     **field: Any,
 ) -> Any:
     """A field of a model that holds numbers from `low` to `high`, and may have a `default`.
 
     Unless shapes are given it may be one number, one for each group, or a matrix over the groups.
+    A `structural` one is left out of gradients unless it is named. An `initial` one is read only at
+    time 0, so interventions on it are refused.
     """
-    rule = Rule(shapes or (NUMBER, BY_GROUP, BY_PAIR), low, high, positive, symmetric, people)
+    shapes = shapes or (NUMBER, BY_GROUP, BY_PAIR)
+    rule = Rule(shapes, low, high, positive, symmetric, people, structural, initial)
     return eqx.field(converter=as_numbers, metadata={"rule": rule}, **field)
 
 
@@ -268,7 +274,7 @@ class Shifts:
             names = [
                 found.name
                 for found in declared(tree)
-                if found.value is not None and found.path[-1] not in STRUCTURAL
+                if found.value is not None and not found.rule.structural
             ]
         chosen = [find(tree, name) for name in dict.fromkeys(names)]
         for found in chosen:

@@ -20,7 +20,7 @@ Kernel = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
 class Positioned(AffinityMixing):
     """Takes each group's `position`, or else the model's own trait that `along` names."""
 
-    position: Positions | None = parameter(BY_GROUP, default=None, kw_only=True)
+    position: Positions | None = parameter(BY_GROUP, structural=True, default=None, kw_only=True)
     along: str = option("activity", "age", kw_only=True)
 
     def positions(self, share: ByGroup) -> Positions:
@@ -64,7 +64,9 @@ class LikeWithLike(Positioned):
 
     width: Float[Array, "*trait"] = parameter(NUMBER, ("trait",), positive=True)
     strength: Scalar = parameter(NUMBER, default=1.0)
-    position: Positions | None = parameter(BY_GROUP, ("group", "trait"), default=None, kw_only=True)
+    position: Positions | None = parameter(
+        BY_GROUP, ("group", "trait"), structural=True, default=None, kw_only=True
+    )
     along: str = option("order", "activity", "age", "both", kw_only=True)
     kernel: str | Kernel = option(*_KERNELS, kw_only=True)
 
@@ -113,7 +115,7 @@ class RatioRidges(Positioned):
     r is activity, unless placed otherwise.
     """
 
-    ratios: Float[Array, "ridge"] = parameter(("ridge",), positive=True)
+    ratios: Float[Array, "ridge"] = parameter(("ridge",), positive=True, structural=True)
     weights: Float[Array, "*#ridge"] = parameter(NUMBER, ("ridge",))
     width: Scalar = parameter(NUMBER, positive=True, default=1e-6)
 
