@@ -71,15 +71,19 @@ class ContactModel(Epidemic):
         return state["susceptible"] * self.force_of_infection(time, state)
 
     def vector_field(self, time: Time, state: State) -> State:
+        incidence = self.incidence(time, state)
+        return self._change(state, incidence, incidence)
+
+    def _change(self, state: State, incidence: ByGroup, onsets: ByGroup) -> State:
+        """S', I' and R', when so many are infected and so many become infectious."""
         rates = self.rates()
         recruitment = rates.recruitment
         if recruitment is None:
             recruitment = rates.removal * rates.population
-        incidence = self.incidence(time, state)
         recovering = rates.recovery * state["infected"]
         change = {
             "susceptible": recruitment - incidence - rates.removal * state["susceptible"],
-            "infected": incidence - (rates.infected_removal + rates.recovery) * state["infected"],
+            "infected": onsets - (rates.infected_removal + rates.recovery) * state["infected"],
         }
         if self.immunity:
             change["recovered"] = recovering - rates.removal * state["recovered"]
@@ -93,15 +97,20 @@ class ContactModel(Epidemic):
     def people(self, state: State) -> ByGroup:
         return state["susceptible"] + state["infected"] + state.get("recovered", 0)
 
+    def time_infectious(self) -> Rate:
+        """How long a newly infected person can expect to be infectious; infinite if for ever."""
+        rates = self.rates()
+        return jnp.reciprocal(rates.infected_removal + rates.recovery)
+
     def _invasion(self, rest: State) -> tuple[Matrix, ByGroup]:
         """beta_ij c_i p_ij and delta + r, at the disease-free state."""
         rates = self.rates()
         exposure = not_negative(self.transmission_matrix() * self.partners(0.0, rest))
-        leaving = (rates.infected_removal + rates.recovery) * jnp.ones(
-            len(exposure), exposure.dtype
-        )
+        return exposure, self._of_the_present(rates.infected_removal + rates.recovery, rest)
+
+    def _of_the_present(self, leaving: Rate, rest: State) -> ByGroup:
         # A group with no one in it must not pass for the one where infection lingers longest.
-        return exposure, jnp.where(self.pool(rest) > 0, leaving, jnp.max(leaving))
+        return jnp.where(self.pool(rest) > 0, leaving, jnp.max(leaving))
 
     def infection_jacobian(self, rest: State) -> Matrix:
         """In terms of prevalence, which changes no eigenvalue."""
