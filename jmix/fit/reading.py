@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jmix.errors import InputError, suggest, warn
-from jmix.fit.survey import Survey, Vector, divide
+from jmix.fit.doubts import doubt_about
+from jmix.fit.survey import Survey, Vector
 from jmix.tables import labels
-from jmix.tables.read import read
+from jmix.tables.read import files_among, read
 from jmix.tables.table import Table
 
 MOST_GROUPS = 200
@@ -95,9 +96,10 @@ def read_survey(
         **own,
         female_population=hers.get("population"),
         female_activity=hers.get("activity"),
+        files=files_among(contacts, groups, female_groups),
     )
     _check_enough(survey)
-    if not two_sex and (doubt := _doubt_about_layout(survey)):
+    if doubt := doubt_about(survey):
         notes.append(warn(doubt))
     return dataclasses.replace(survey, notes=tuple(notes))
 
@@ -130,8 +132,8 @@ def read_groups(
     table = table.with_rows(wanted, f"those of {against}")
     if len(table.values) != count:
         raise InputError(
-            f"{table.name}: it has {len(table.values)} groups, and {against} has {count}. Use the "
-            "same groups in both."
+            f"{table.name}: it has {len(table.values)} groups, and {against} has {count}. Give "
+            "one row for each group of the contact table, in its order or with its labels."
         )
     columns = {}
     for name, spellings in _COLUMNS.items():
@@ -238,23 +240,3 @@ def _check_enough(survey: Survey) -> None:
                 f"{survey.name}: the group {survey.rows[i]!r} has contacts but no population. "
                 "Correct one table."
             )
-
-
-def _doubt_about_layout(survey: Survey) -> str | None:
-    """A warning if the transpose is much nearer to reciprocal."""
-    if survey.values == "fractions" or (survey.values == "counts" and survey.participants is None):
-        return None
-
-    def mismatch(own: Survey) -> float:
-        totals = np.asarray(own.population)[:, None] * own.mean_contacts().values
-        both = totals + totals.T
-        return float(np.nansum(divide((totals - totals.T) ** 2, both)) / np.nansum(both))
-
-    given, turned = mismatch(survey), mismatch(dataclasses.replace(survey, table=survey.table.T))
-    if 2 * turned + 1e-9 >= given:
-        return None
-    return (
-        f"{survey.name}: its transpose is much nearer to reciprocal (a mismatch of "
-        f"{turned**0.5:.0%} against "
-        f"{given**0.5:.0%}). jmix takes rows for participants; if the columns are, use transpose."
-    )

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -34,6 +35,8 @@ class Survey:
     female_population: Vector | None = None
     female_activity: Vector | None = None
     notes: tuple[str, ...] = ()
+    # The files that it was read from, which saving a fit must not replace. They are not stored.
+    files: frozenset[Path] = frozenset()
 
     def __repr__(self) -> str:
         missing = int(np.isnan(self.table).sum())

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jmix.errors import InputError
+from jmix.paths import local_path
 from jmix.tables.cells import Row, Sheet, read_sheet
 from jmix.tables.layout import find_table
 from jmix.tables.table import Table
@@ -15,6 +16,13 @@ from jmix.tables.table import Table
 
 def is_array_file(path: Path) -> bool:
     return path.suffix.lower() == ".npy"
+
+
+def files_among(*sources: object) -> frozenset[Path]:
+    """The sources that are files, by their full paths."""
+    return frozenset(
+        local_path(source).resolve() for source in sources if isinstance(source, str | os.PathLike)
+    )
 
 
 def read_array(path: Path) -> Float[np.ndarray, "..."]:
@@ -42,7 +50,7 @@ def read(
 ) -> Table:
     """A table from a path, a pandas or xarray object, or an array. `name` stands in messages."""
     if isinstance(source, str | os.PathLike):
-        path = Path(source)
+        path = local_path(source)
         if not is_array_file(path):
             cells = read_sheet(path, sheet, encoding)
             return find_table(cells, decimal, column, may_be_long=may_be_long)

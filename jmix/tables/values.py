@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jmix.errors import InputError, suggest
 from jmix.parameters import Rule, axis_of
+from jmix.paths import local_path
 from jmix.tables.read import read
 from jmix.tables.table import Table
 
@@ -37,7 +38,7 @@ class Reader:
     labels: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
 
     def path(self, name: str | os.PathLike[str]) -> Path:
-        return self.folder / Path(name).expanduser()
+        return self.folder / local_path(name)
 
     def table(self, key: str, value: Any, *, may_be_long: bool) -> tuple[Table, str | None]:
         """The table that a value names, and the column asked for."""

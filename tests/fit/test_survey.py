@@ -61,6 +61,44 @@ def test_a_transposed_table_gets_a_warning():
 
 
 @pytest.mark.parametrize(
+    ("rates", "message"),
+    [
+        (MEANS / GROUPS["population"], "only 0.00.* contacts in all.* per-capita"),
+        (MEANS / GROUPS["population"] * 2e4, "nearly symmetric.* per-capita"),
+    ],
+)
+def test_per_capita_rates_given_as_means_get_a_warning(rates, message):
+    with pytest.warns(jmix.InputWarning, match=message):
+        assert jmix.read_survey(rates, GROUPS, values="means").notes
+    # Rare partnerships are small too, but their totals are reciprocal.
+    assert not jmix.read_survey(MEANS / 1000, GROUPS, values="means").notes
+
+
+@pytest.mark.filterwarnings("ignore::jmix.InputWarning")
+def test_real_tables_are_doubted_only_when_misread(data):
+    surveys = [
+        jmix.read_survey(path, str(path).replace("_counts", "_groups"))
+        for folder in ("polymod", "published")
+        for path in (data / folder).glob("*_counts.csv")
+    ]
+    surveys += [survey.merged([0, 20, 65]) for survey in surveys[:8]]
+    surveys += [
+        jmix.read_survey(path, data / "mistry/mistry_Japan_ages18.csv", values="means")
+        for path in (data / "mistry").glob("*_[MF]18*")
+    ]
+    assert len(surveys) == 23
+    for survey in surveys:
+        means, people = survey.mean_contacts().values, survey.population
+        right, turned, rates = (
+            jmix.read_survey(table, pd.DataFrame({"population": people}), values="means").notes
+            for table in (means, means.T, means / people)
+        )
+        assert not survey.notes + right, survey
+        assert "use transpose" in turned[0], survey
+        assert "per-capita" in rates[0], survey
+
+
+@pytest.mark.parametrize(
     ("table", "groups", "values", "message"),
     [
         (MEANS, GROUPS, "counts", "not a whole number.* --values means"),
