@@ -48,12 +48,9 @@ class Attempt:
             np.asarray, eqx.filter_jit(search.unpack)(self.found["free"])
         )
         self.two_sex = isinstance(self.mixing, TwoSexMixing)
-        self.is_free = self.name == "free"
-        self.family_mixing = None if self.is_free else self.mixing
-        has_own = isinstance(self.mixing, AffinityMixing | TwoSexMixing) and self.name not in (
-            "free",
-            "rescaled",
-        )
+        self.family_mixing = None if self.plan.is_free else self.mixing
+        is_family = self.plan.parameters is not None
+        has_own = is_family and isinstance(self.mixing, AffinityMixing | TwoSexMixing)
         self.by_convention = not (self.plan.direct or has_own)
         active = np.outer(
             *(self.found[side].any(axis=0) for side in ("row_supply", "column_supply"))
@@ -96,18 +93,18 @@ class Attempt:
         cells = (
             known.any(axis=0) if self.two_sex else np.triu(known.any(axis=0) | known.any(axis=0).T)
         )
-        count = len(self.plan.search.space.start())
+        count = self.plan.parameters
         self.directions = np.zeros((0, *self.affinity.shape))
-        if self.is_free or self.name == "rescaled":
+        if count is None:
             scalings = int(
                 self.allowed.any(axis=1).sum() + (self.allowed.any(axis=0).sum() - 1) * self.two_sex
             )
-            if self.is_free and len(known) > 1:
+            if self.plan.is_free and len(known) > 1:
                 self.directions = freedom.free_directions(
                     self._general, self.affinity, self.allowed, self.observed, two_sex=self.two_sex
                 )
                 scalings = len(self.directions)
-            self.free_count = scalings * self.is_free
+            self.free_count = scalings if self.plan.is_free else 0
             count = max(int(cells.sum()) - scalings, 0)
         else:
             self.free_count = 0

@@ -21,7 +21,7 @@ from jmix.mixing.families import Preferred, Proportionate, TwoLevel
 from jmix.mixing.representation import AffinityMixing
 from jmix.mixing.traits import LikeWithLike
 from jmix.mixing.two_sex import Ross, SameGroups, TwoSexMixing, TwoSexRescaled
-from jmix.parameters import Shifts, check_parameters, declared, replace
+from jmix.parameters import Shifts, check_parameters, declared, lookup, replace
 from jmix.tables import labels
 
 _RANDOM_STARTS = 4
@@ -59,11 +59,15 @@ NAMES = ("free", "rescaled", *FAMILIES)
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """A search with its starting points. `direct` is whether it varies phi itself."""
+    """A search with its starting points."""
 
     search: Search
     starts: Float[np.ndarray, "start free"]
-    direct: bool = False
+    # Whether phi is free, and whether the search then varies phi itself and not a preference.
+    is_free: bool
+    direct: bool
+    # How many of a family's numbers the data can tell apart. None where each pair has its own.
+    parameters: int | None
 
 
 def plan(
@@ -78,12 +82,14 @@ def plan(
     """The search for a family's name, or for a mixing whose values are where it starts."""
     if isinstance(family, str) and family not in NAMES:
         raise InputError(f"family: unknown choice {family!r}. {suggest(family, NAMES)}")
-    if (limits and family != "free") or (links is not None and family not in ("free", "rescaled")):
+    is_free, has_pattern = family == "free", type(family) in (Rescaled, TwoSexRescaled)
+    by_pair = is_free or has_pattern or family == "rescaled"
+    if (limits and not is_free) or (links is not None and not by_pair):
         raise InputError(
             "family: limits and links go with a free phi. Leave them out, or the family."
         )
     two_sex, random = surveys[0].two_sex, np.random.default_rng(seed)
-    direct = family == "free" and (limits is not None or len(surveys) > 1)
+    direct = is_free and (limits is not None or len(surveys) > 1)
     seen, chance = _pooled(observed, two_sex)
     pattern = np.where(
         chance > 0,
@@ -116,13 +122,16 @@ def plan(
         # u, v and t act only through the differences between the surveys' shares, which are small.
         totals = np.r_[chance.sum(axis=1), chance.sum(axis=0)][: len(rest)]
         scale = np.r_[base.pick(np.sqrt((pattern + 0.1) / chance)), 5 / np.sqrt(totals), 0.3]
-    elif family in ("free", "rescaled"):
+    elif by_pair:
         space = Space.of(
             TwoSexRescaled(pattern) if two_sex else Rescaled(pattern),
             ["pattern" if two_sex else "preference"],
         )
         (variable,) = space.variables
-        starts = [space.start() * variable.pick(np.ones_like(pattern) if links is None else links)]
+        starts = [space.start()]
+        if has_pattern:
+            starts.append(variable.free(lookup(_checked(family, observed, two_sex), variable.path)))
+        starts = [each * (1 if links is None else variable.pick(links)) for each in starts]
         scale = variable.pick((1 if links is None else links) / np.sqrt(8 * chance))
     else:
         mixing = _checked(
@@ -139,7 +148,7 @@ def plan(
 
     extra = observed.row_supply.size * observed.poisson
     points = np.pad(np.array(starts), ((0, 0), (0, extra)))
-    quick = family == "free" and not direct and not smoothness
+    quick = is_free and not direct and not smoothness
     search = Search(
         space,
         observed,
@@ -148,24 +157,29 @@ def plan(
         np.ones(points.shape[1]),
         1000 if quick else MOST_STEPS,
     )
+    parameters = None
     if scale is None:
-        scale = (
-            curvature_scale(
-                jax.jit(jax.jacfwd(lambda free: _root_expected(search, free)))(points[0])
-            )
-            if points.size
-            else search.scale
-        )
+        parameters, scale = 0, search.scale
+        if points.size:
+            slopes = jax.jit(jax.jacfwd(lambda free: _root_expected(search, free)))
+            scale = curvature_scale(slopes(points[0]))
+            # A start may be a special point, where some number has no effect.
+            parameters = max(_rank(slopes(point)[:, : len(starts[0])]) for point in points)
     elif extra:
         scale = np.append(
             scale, 1 / np.sqrt(2 * np.maximum(observed.exposure * observed.row_supply, 1).ravel())
         )
-    return Plan(replace(search, {("scale",): scale}), points, direct)
+    return Plan(replace(search, {("scale",): scale}), points, is_free, direct, parameters)
 
 
 def curvature_scale(slopes: Float[Array, "cell free"]) -> Float[np.ndarray, "free"]:
     """Steps that change a deviance by about 1, from the slopes of the root expected counts."""
     return 1 / np.sqrt(8 * np.sum(np.nan_to_num(np.asarray(slopes)) ** 2, axis=0) + 1)
+
+
+def _rank(slopes: Float[Array, "cell free"]) -> int:
+    finite = np.nan_to_num(np.asarray(slopes), posinf=0, neginf=0)
+    return int(np.linalg.matrix_rank(finite, rtol=1e-8)) if finite.size else 0
 
 
 def _root_expected(search: Search, free: Any) -> Any:

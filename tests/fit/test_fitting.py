@@ -165,6 +165,13 @@ def test_families_are_fitted_and_compared_by_aic(tmp_path):
     )
 
 
+def test_a_family_has_as_many_parameters_as_the_data_can_tell_apart():
+    families = ["rescaled", jmix.Rescaled(np.ones((4, 4))), jmix.General(np.zeros((4, 4)))]
+    compared = jmix.fit_mixing(simulated(0), family=families).report.comparison
+    assert [each["parameters"] for each in compared] == [6, 6, 6]
+    assert_allclose([each["aic"] for each in compared], compared[0]["aic"], atol=1e-4)
+
+
 def test_the_poisson_likelihood_has_its_closed_form_and_leaves_missing_cells_out():
     counts, sampled = simulated(1).table, (200 / PEOPLES[0])[:, None] * np.ones(4)
     counts[0, 2], counts[1, 3], counts[3, 1] = np.nan, 0, 0
