@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 import jmix
 from jmix.cli.examples import copy, listing
+from jmix.paths import local_path, output_folder
 
 app = typer.Typer(
     help="How much does an epidemic depend on who mixes with whom?",
@@ -165,8 +166,10 @@ def fit(
 ) -> None:
     """Fit phi to observed mixing."""
     from jmix.fit.folder import check_place
+    from jmix.tables.read import files_among
 
-    check_place(out, overwrite=overwrite)
+    out = output_folder(out)
+    check_place(out, files_among(*counts, links), overwrite=overwrite)
     for flag, tables in (("--groups", groups), ("--female-groups", female_groups)):
         if tables and len(tables) != len(counts):
             raise jmix.InputError(
@@ -206,12 +209,15 @@ def fit(
 
 
 def _is_fit(folder: Path) -> bool:
-    return (folder / "report.json").exists()
+    """A result may hold a report.json of the user's own."""
+    is_result = (folder / "zarr.json").exists() or (folder / "status").is_dir()
+    return (folder / "report.json").exists() and not is_result
 
 
 @app.command()
 def show(result: Result) -> None:
     """Print the summary of a fit, or of a result, finished or not."""
+    result = local_path(result)
     print(jmix.load_fit(result) if _is_fit(result) else jmix.summarise(result))
 
 
@@ -229,9 +235,11 @@ def plot(
     """Draw a result or a fit."""
     from jmix.plot.canvas import check_picture_name, save
 
+    result = local_path(result)
     if out is None:
         folder = result if result.name not in ("", "..") else result.resolve()
         out = folder.with_name(f"{folder.name.removesuffix('.zarr')}_{kind}.png")
+    out = local_path(out)
     check_picture_name(out)
     save(
         jmix.plot_fit(result)
@@ -248,7 +256,7 @@ def examples(
     out: Annotated[Path, Option(help="The folder to copy it to.")] = Path(),
 ) -> None:
     """List the example studies, or get one to edit."""
-    print(f"The example is in {copy(name, out)}" if name else listing())
+    print(f"The example is in {copy(name, output_folder(out))}" if name else listing())
 
 
 @app.command()

@@ -17,7 +17,7 @@ from jmix.fit.setup import plan
 from jmix.fit.spaces import general_mixing
 from jmix.fit.survey import Survey, Table
 from jmix.mixing.connected import check_links
-from jmix.tables.read import read
+from jmix.tables.read import files_among, read
 
 MOST_DRAWS = 100_000
 _LIKELIHOODS = ("multinomial", "poisson")
@@ -84,6 +84,7 @@ def fit_mixing(
             "participants: intervals and comparisons need the sample's size. Give counts, or "
             "means with a participants column."
         )
+    files = files_among(links).union(*(survey.files for survey in surveys))
     poisson = likelihood == "poisson"
     if poisson and any(
         s.two_sex or s.values == "fractions" or s.activity is not None for s in surveys
@@ -169,6 +170,7 @@ def fit_mixing(
         tuple(surveys),
         arrays | ({} if links is None else {"links": links}),
         best.family_mixing,
+        files,
     )
 
 

@@ -1,12 +1,14 @@
 """A fit on disk. report.json and arrays.npz hold all of it; the CSV files are copies for people."""
 
 import dataclasses
+import hashlib
 import importlib.metadata
 import json
 import os
 import shutil
 import uuid
 import zipfile
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,11 @@ from jmix import kinds
 from jmix.errors import InputError
 from jmix.fit.result import Fit, Report
 from jmix.fit.survey import Survey
+from jmix.paths import local_path, output_folder
 from jmix.tables.labelled import as_csv
 
 FORMAT_VERSION = 1
+_ALWAYS = ("affinity.csv", "mixing.csv")
 
 
 def _read_report(folder: Path) -> dict[str, Any] | None:
@@ -29,15 +33,53 @@ def _read_report(folder: Path) -> dict[str, Any] | None:
         return None
 
 
-def check_place(folder: Path, *, overwrite: bool) -> None:
-    """Refuse to write where something would be lost."""
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        if _read_report(folder) is None:
-            raise InputError(f"{folder}: it exists and is not a jmix fit. Choose another name.")
-        if not overwrite:
+def _checksum(content: bytes) -> str:
+    # Git and editors may change the ends of lines and nothing else.
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()
+
+
+def _own_files(folder: Path) -> set[str]:
+    """The files that an earlier fit wrote here and that no one has changed since."""
+    if (report := _read_report(folder)) is None:
+        return set()
+    checksums = report.get("checksums", {})
+    return {"report.json", "arrays.npz"} | {
+        path.name
+        for path in folder.glob("*.csv")
+        if path.name in report.get("tables", ())
+        and path.is_file()
+        and (path.name not in checksums or checksums[path.name] == _checksum(path.read_bytes()))
+    }
+
+
+def _is_among(path: Path, files: Collection[Path]) -> bool:
+    return path.exists() and any(file.exists() and path.samefile(file) for file in files)
+
+
+def check_place(
+    folder: Path, inputs: Collection[Path], names: Collection[str] = _ALWAYS, *, overwrite: bool
+) -> None:
+    """Refuse to write files of these names where something would be lost."""
+    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
+        return
+    if _read_report(folder) is None:
+        raise InputError(f"{folder}: it exists and is not a jmix fit. Choose another name.")
+    if not overwrite:
+        raise InputError(
+            f"{folder}: it holds a fit already. Choose another name, or replace it with "
+            "--overwrite."
+        )
+    own = _own_files(folder)
+    for path in (folder / name for name in names):
+        if _is_among(path, inputs):
             raise InputError(
-                f"{folder}: it holds a fit already. Choose another name, or replace it with "
-                "--overwrite."
+                f"{path}: the fit reads this file, and would replace it. Move it out of the "
+                "folder, or choose another --out."
+            )
+        if path.exists() and path.name not in own:
+            raise InputError(
+                f"{path}: the fit would replace this file, which is not as jmix wrote it. Move it "
+                "out of the folder, or choose another --out."
             )
 
 
@@ -69,10 +111,10 @@ def _tables(fit: Fit) -> dict[str, bytes]:
     return files
 
 
-def write_fit(fit: Fit, folder: Path, *, overwrite: bool) -> None:
+def write_fit(fit: Fit, out: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Write every file aside and then move them in. Other files in the folder are left alone."""
-    check_place(folder, overwrite=overwrite)
-    arrays, surveys, files = dict(fit.arrays), [], _tables(fit)
+    folder, arrays, surveys, files = output_folder(out), dict(fit.arrays), [], _tables(fit)
+    check_place(folder, fit.files, files, overwrite=overwrite)
     for number, survey in enumerate(fit.surveys):
         fields = {field.name: getattr(survey, field.name) for field in dataclasses.fields(survey)}
         arrays |= {
@@ -90,6 +132,7 @@ def write_fit(fit: Fit, folder: Path, *, overwrite: bool) -> None:
         "fitted_family": family,
         "surveys": surveys,
         "tables": list(files),
+        "checksums": {name: _checksum(content) for name, content in files.items()},
         "jmix": importlib.metadata.version("jmix"),
     }
     aside = folder.absolute().parent / f".{folder.name}.{uuid.uuid4().hex}"
@@ -100,10 +143,9 @@ def write_fit(fit: Fit, folder: Path, *, overwrite: bool) -> None:
         for name, content in files.items():
             (aside / name).write_bytes(content)
         folder.mkdir(exist_ok=True)
-        stale = set((_read_report(folder) or {}).get("tables", ())) - files.keys()
-        for path in folder.glob("*.csv"):
-            if path.name in stale:
-                path.unlink()
+        for name in _own_files(folder) - {"arrays.npz", *files}:
+            if not _is_among(folder / name, fit.files):
+                (folder / name).unlink()
         for name in ("arrays.npz", *files):
             shutil.move(aside / name, folder / name)
     except OSError as error:
@@ -116,7 +158,7 @@ def write_fit(fit: Fit, folder: Path, *, overwrite: bool) -> None:
 
 def load_fit(folder: str | os.PathLike[str]) -> Fit:
     """The fit that `jmix fit` or `Fit.save` wrote to a folder."""
-    folder = Path(folder)
+    folder = local_path(folder)
     if (report := _read_report(folder)) is None:
         cause = "not a jmix fit" if folder.exists() else "not found"
         raise InputError(f"{folder}: {cause}. Give the folder that `jmix fit --out` wrote.")

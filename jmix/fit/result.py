@@ -57,6 +57,8 @@ class Fit:
     arrays: Mapping[str, np.ndarray]
     # The fitted family, with its parameters. None for a free phi.
     family: Any = None
+    # The files that it was fitted to, which `save` will not replace.
+    files: frozenset[Path] = frozenset()
 
     @property
     def deviance(self) -> float:
@@ -175,10 +177,13 @@ class Fit:
         )
 
     def save(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the fit to a folder, from which `load_fit` and specs can read it."""
+        """Write the fit to a folder, from which `load_fit` and specs can read it.
+
+        `overwrite` replaces an earlier fit's own files, and never another file or an input.
+        """
         from jmix.fit.folder import write_fit
 
-        write_fit(self, Path(out), overwrite=overwrite)
+        write_fit(self, out, overwrite=overwrite)
 
     def _by_survey(self, values: np.ndarray, *lead: str) -> xr.DataArray:
         labelled = self.surveys[0].labelled(values, *lead, "survey")
