@@ -12,13 +12,16 @@ import numpy as np
 
 from jmix.errors import InputError
 from jmix.solve.blocks import block_size, vmapped
+from jmix.solve.fused.check import MEMBERS, check
 from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.kernel import Kernel
 from jmix.solve.iterated import iterated
 from jmix.solve.pool import Pool
+from jmix.solve.probes import edition_of_members
 from jmix.solve.problem import Ensemble, Iteration, Layout, Program, Results, Settings
 from jmix.solve.workers import platform
 from jmix.status import Status
+from jmix.tracing import edition
 
 Backend = Literal["auto", "fused", "diffrax"]
 Runner = Callable[[Ensemble, int], Results]
@@ -52,8 +55,14 @@ class Engine:
     reason: str
     # Each takes the members that ran out of steps in the one before.
     attempts: tuple[Attempt, ...]
+    # The digest of the user's code, under which each attempt is compiled when its turn comes.
+    edition: str | None = None
 
     def __call__(self, ensemble: Ensemble, threads: int) -> Results:
+        with edition(self.edition):
+            return self._solve(ensemble, threads)
+
+    def _solve(self, ensemble: Ensemble, threads: int) -> Results:
         first, *later = self.attempts
         results = first.runner(ensemble, threads) | {"stiff": np.full(ensemble.size, first.stiff)}
         for attempt in later:
@@ -67,10 +76,37 @@ class Engine:
         return results
 
 
-def _fused(
-    program: Callable[[Any], Program], layout: Layout, settings: Settings | None, backend: Backend
-) -> tuple[Kernel | None, str]:
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """All that an engine depends on, and some members on which to check a new kernel."""
+
+    layout: Layout
+    settings: Settings | None
+    backend: Backend
+    device: str
+    edition: str | None
+    members: Ensemble | None = dataclasses.field(compare=False)
+
+
+def _engine(
+    build: Callable[[_Request], Engine],
+    layout: Layout,
+    settings: Settings | None,
+    backend: Backend,
+    members: Ensemble | None,
+) -> Engine:
+    if members:
+        spread = np.linspace(0, members.size - 1, min(members.size, MEMBERS))
+        members = members.take(spread.astype(int))
+    with _COMPILING:
+        digest = edition_of_members(layout.member(layout.shapes))
+        with edition(digest):
+            return build(_Request(layout, settings, backend, platform(), digest, members))
+
+
+def _fused(program: Callable[[Any], Program], request: _Request) -> tuple[Kernel | None, str]:
     """The kernel if it should and can be used, and the reason for the choice."""
+    backend = request.backend
     if backend == "diffrax":
         return None, "asked for"
     if backend == "auto" and platform() != "cpu":
@@ -78,9 +114,10 @@ def _fused(
     try:
         if not jax.config.jax_enable_x64:
             raise UnsupportedError("float32")
-        return Kernel(
-            program, layout, settings
-        ), "asked for" if backend == "fused" else "the fastest on a CPU"
+        kernel = Kernel(program, request.layout, request.settings)
+        if request.members:
+            check(kernel, request.members, request.settings)
+        return kernel, "asked for" if backend == "fused" else "the fastest on a CPU"
     except UnsupportedError as error:
         reason = f"the fused kernel does not support {error}"
     if backend == "fused":
@@ -114,21 +151,28 @@ def _reverse(layout: Layout, settings: Settings, lanes: int) -> Runner:
     return lambda *args: samples(*args) | slopes(*args)
 
 
-def solver(layout: Layout, settings: Settings, backend: Backend) -> Engine:
-    """An engine that solves an ensemble of Problems or Iterations."""
-    with _COMPILING:
-        return _solver(layout, settings, backend, platform())
+def solver(
+    layout: Layout, settings: Settings, backend: Backend, members: Ensemble | None = None
+) -> Engine:
+    """An engine that solves an ensemble of Problems or Iterations.
+
+    A new kernel is checked against JAX on a few of the `members`. A user's model is traced at each
+    call, to see whether it has changed, so keep the engine for as long as a sweep lasts.
+    """
+    return _engine(_solver, layout, settings, backend, members)
 
 
 @functools.lru_cache(maxsize=32)
-def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -> Engine:
+def _solver(request: _Request) -> Engine:
+    layout, settings, backend = request.layout, request.settings, request.backend
+    assert settings is not None
     problem = layout.member(layout.shapes)
     if isinstance(problem, Iteration):
-        kernel, reason = _fused(iterated, layout, settings, backend)
+        kernel, reason = _fused(iterated, request)
         only = Attempt(
             lambda: kernel or Pool(iterated(settings), layout, settings.times, block_size(layout))
         )
-        return Engine("fused" if kernel else "diffrax", reason, (only,))
+        return Engine("fused" if kernel else "diffrax", reason, (only,), request.edition)
 
     spread = 0 if settings.stiff else problem.directions / max(len(problem.differentiated), 1)
     kernel, reason = (
@@ -136,7 +180,7 @@ def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -
         f"{problem.directions} derivatives cost less in reverse, which only diffrax has",
     )
     if backend != "auto" or spread <= _MOST_FORWARD["fused"]:
-        kernel, reason = _fused(_adaptive, layout, settings, backend)
+        kernel, reason = _fused(_adaptive, request)
     way = "reverse" if spread > _MOST_FORWARD["diffrax"] else "forward"
 
     def on_diffrax(build: Callable[..., Runner], fewer: int, **changes: Any) -> Runner:
@@ -146,10 +190,10 @@ def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -
         )
 
     def implicit() -> Runner:
-        again = (
-            kernel
-            and _fused(_adaptive, layout, dataclasses.replace(settings, stiff=True), "auto")[0]
-        )
+        # The model's functions were checked with the first kernel.
+        stiff = dataclasses.replace(settings, stiff=True)
+        retry = dataclasses.replace(request, settings=stiff, backend="auto", members=None)
+        again = kernel and _fused(_adaptive, retry)[0]
         return again or on_diffrax(_forward, 16, stiff=True)
 
     attempts = [Attempt(lambda: kernel, stiff=bool(settings.stiff))] if kernel else []
@@ -161,13 +205,12 @@ def _solver(layout: Layout, settings: Settings, backend: Backend, device: str) -
         attempts.append(Attempt(build, stiff=bool(settings.stiff)))
     if settings.stiff is None:
         attempts.append(Attempt(implicit, stiff=True))
-    return Engine("fused" if kernel else "diffrax", reason, tuple(attempts))
+    return Engine("fused" if kernel else "diffrax", reason, tuple(attempts), request.edition)
 
 
-def evaluator(layout: Layout, backend: Backend) -> Engine:
-    """An engine for an ensemble of callable pytrees that give Outputs and solve nothing."""
-    with _COMPILING:
-        return _evaluator(layout, "diffrax" if backend == "diffrax" else "auto", platform())
+def evaluator(layout: Layout, backend: Backend, members: Ensemble | None = None) -> Engine:
+    """As `solver`, for an ensemble of callable pytrees that give Outputs and solve nothing."""
+    return _engine(_evaluator, layout, None, "diffrax" if backend == "diffrax" else "auto", members)
 
 
 def _calling(_: None) -> Program:
@@ -175,12 +218,13 @@ def _calling(_: None) -> Program:
 
 
 @functools.lru_cache(maxsize=32)
-def _evaluator(layout: Layout, backend: Backend, device: str) -> Engine:
-    kernel, reason = _fused(_calling, layout, None, backend)
+def _evaluator(request: _Request) -> Engine:
+    layout = request.layout
+    kernel, reason = _fused(_calling, request)
     only = Attempt(
         lambda: (
             kernel
             or vmapped(lambda member: member(), layout, 8 * block_size(layout, with_state=False))
         )
     )
-    return Engine("fused" if kernel else "diffrax", reason, (only,))
+    return Engine("fused" if kernel else "diffrax", reason, (only,), request.edition)

@@ -7,6 +7,8 @@ from typing import TypeVar
 
 import jax
 
+from jmix.tracing import edition
+
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
@@ -23,11 +25,11 @@ def in_threads(work: Callable[[Item], Answer], items: Iterable[Item], threads: i
     items = list(items)
     if threads == 1 or len(items) == 1:
         return [work(item) for item in items]
-    # JAX's precision and device are settings of each thread.
-    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    # JAX's precision, device and edition are settings of each thread.
+    wide, device, digest = jax.config.jax_enable_x64, jax.config.jax_default_device, edition.value
 
     def task(item: Item) -> Answer:
-        with jax.enable_x64(wide), jax.default_device(device):
+        with jax.enable_x64(wide), jax.default_device(device), edition(digest):
             return work(item)
 
     pool = ThreadPoolExecutor(threads)
@@ -48,5 +50,5 @@ def device_name(*, on_host: bool) -> str:
     if on_host or platform() == "cpu":
         import llvmlite.binding as llvm
 
-        return f"{cores()} CPU core{'s' * (cores() > 1)} ({llvm.get_host_cpu_name()})"
+        return f"{cores()} CPU {'cores' if cores() > 1 else 'core'} ({llvm.get_host_cpu_name()})"
     return f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"

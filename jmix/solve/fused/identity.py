@@ -2,29 +2,29 @@
 
 import dataclasses
 import enum
-import functools
-import hashlib
 import importlib.metadata
 import types
-from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
+import llvmlite
+import numpy as np
+
+from jmix.sources import source_digest
 
 
 class _ForeignError(Exception):
-    """Code from outside jmix, which may have changed in ways that cannot be seen from here."""
+    """Code that jmix's files do not describe: a user's, or jmix's own after an edit."""
 
 
-@functools.cache
 def _installation() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return (
-        f"{digest.hexdigest()} "
-        f"{[importlib.metadata.version(name) for name in ('jax', 'diffrax', 'optax', 'llvmlite')]}"
-    )
+    if (digest := source_digest()) is None:
+        raise _ForeignError
+    loaded = [package.__version__ for package in (jax, eqx, np, llvmlite)]
+    # A cached kernel has no need of these, so they are not imported to be asked.
+    installed = [importlib.metadata.version(name) for name in ("diffrax", "optax")]
+    return f"{digest} {loaded} {installed}"
 
 
 def _spell(part: Any) -> str:

@@ -1,6 +1,7 @@
 """A compiled program, run on an ensemble over all cores."""
 
 import ctypes
+import hashlib
 import json
 import math
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from typing import Any
 import llvmlite
 import numpy as np
 
-from jmix.solve.cache import cached
+from jmix.solve.cache import cached, keep, recall
 from jmix.solve.fused import native
 from jmix.solve.fused.driver import write_kernel
 from jmix.solve.fused.graph import UnsupportedError
@@ -41,18 +42,22 @@ class Kernel:
             outputs = [(name, each.shape, str(each.dtype)) for name, each in source.outputs.items()]
             header = json.dumps([source.lanes, source.scratch, outputs]).encode() + b"\n"
 
-            def compiled() -> bytes:
-                return header + native.compile_object(source.text, target)
-
-            # A user's model is traced each time, and only then known by its code.
-            return (
-                compiled()
-                if key
-                else cached(f"{llvmlite.__version__} {target} {header!r} {source.text}", compiled)
+            return cached(
+                f"{llvmlite.__version__} {target} {header!r} {source.text}",
+                lambda: header + native.compile_object(source.text, target),
             )
 
-        key = identity(program, layout.member(layout.shapes), layout.varied, settings, target)
-        header, _, code = (cached(key, build) if key else build()).partition(b"\n")
+        # jmix's own models are known by name. A user's is traced each time, and known by its code.
+        parts = (program, layout.member(layout.shapes), layout.varied, settings, target)
+        key = identity(*parts)
+        content = recall(key) if key else None
+        if content is None:
+            content = build()
+            # Tracing imports more of jmix, whose files may have been edited in the meantime.
+            if key and key == identity(*parts):
+                keep(key, content)
+        self.digest = hashlib.sha256(content).hexdigest()
+        header, _, code = content.partition(b"\n")
         self._lanes, self._scratch, self._outputs = json.loads(header)
         self._function = native.load(code, "kernel", *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 

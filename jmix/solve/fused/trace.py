@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from jmix.numerics import linear
 from jmix.solve.fused.arithmetic import OPERATIONS
 from jmix.solve.fused.graph import Graph, Node, UnsupportedError, positions
 
@@ -410,6 +411,13 @@ def _expand(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     expand = functools.partial(equation.primitive.to_lojax, **equation.params)
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[attr-defined]
     return _evaluate(g, jax.make_jaxpr(expand)(*shapes), args)
+
+
+@_rule("linear_solve")
+def _solve(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
+    """XLA leaves this to LAPACK, which works on one member at a time."""
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[attr-defined]
+    return _evaluate(g, jax.make_jaxpr(linear.by_elimination)(*shapes), args)
 
 
 @_rule("platform_index")

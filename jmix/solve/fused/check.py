@@ -1,0 +1,132 @@
+"""Checks a new kernel against JAX before it is trusted.
+
+Solving some members a second time under XLA would take ten times as long as building the kernel,
+and two adaptive solvers agree only to their tolerance. But the solver is the same for every model.
+So the model's own functions are compared, for a few members, each at a few times and states.
+
+The two round differently, and a fixed tolerance would reject good kernels: a difference of large
+numbers has few digits left, and a comparison of two equal sums can go either way. So where they
+disagree, JAX is asked again with the inputs moved in their last digits. A difference counts only if
+it is far larger than the differences among those answers.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from jmix.solve.cache import cached
+from jmix.solve.fused.graph import UnsupportedError
+from jmix.solve.fused.kernel import Kernel
+from jmix.solve.probes import probe
+from jmix.solve.problem import Ensemble, Evolution, Iteration, Layout, Program, Results, Settings
+
+MEMBERS = 4
+# The fraction of the time span, and how far the state is stirred.
+_MOMENTS = np.array([(0, 0), (0.137, 0.11), (0.419, 0.83), (0.733, 0.47), (1, 0.29)])
+_NUDGES, _NUDGE = 64, 1e-14
+# The reference runs a few times only, so it is compiled as quickly as XLA can.
+_QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+
+
+def check(kernel: Kernel, members: Ensemble, settings: Settings | None) -> None:
+    """Raise an UnsupportedError if the kernel's code for these members differs from JAX's."""
+
+    def compare() -> bytes:
+        _compare(kernel, members, settings)
+        return b""
+
+    # Only a pass is kept, since a failure leaves by its exception.
+    cached(f"checked {kernel.digest}", compare)
+
+
+def _compare(kernel: Kernel, members: Ensemble, settings: Settings | None) -> None:
+    probes = _with_moments(members, settings)
+    layout = probes.layout
+    traced = jax.jit(lambda arrays: probe(*layout.member(arrays))).trace(layout.shapes)
+    if isinstance(members.layout.member(members.layout.shapes), Evolution):
+        found = Kernel(_probing, layout)(probes, 1)
+    else:
+        found = kernel(members, 1)
+    reference = traced.lower().compile(_QUICKLY)
+    for index in range(probes.size):
+        pairs = zip(probes.arrays, layout.varied, strict=True)
+        arrays = tuple(np.asarray(array[index] if varied else array) for array, varied in pairs)
+        _compare_one({name: values[index] for name, values in found.items()}, reference, arrays)
+
+
+def _probing(_: None) -> Program:
+    return Program(lambda member, _: probe(*member))
+
+
+def _with_moments(members: Ensemble, settings: Settings | None) -> Ensemble:
+    """An ensemble of (member, time, stir), with each member at each moment."""
+    moments = _MOMENTS * (settings.until, 1) if settings else _MOMENTS[:1]
+    old = members.layout
+    member = old.member(old.shapes)
+    if isinstance(member, Iteration):
+        moments[:, 0] = np.floor(moments[:, 0])
+    repeated = members.take(np.repeat(np.arange(members.size), len(moments)))
+    number = jax.ShapeDtypeStruct((), np.float64)
+    layout = Layout(
+        jax.tree.structure((member, 0, 0)),
+        (*old.fixed, None, None),
+        (*old.shapes, number, number),
+        (*old.varied, True, True),
+    )
+    return Ensemble(
+        layout, (*repeated.arrays, *np.tile(moments, (members.size, 1)).T), repeated.size
+    )
+
+
+def _compare_one(
+    found: Results, reference: Callable[[Any], Any], arrays: Sequence[Shaped[np.ndarray, "..."]]
+) -> None:
+    @functools.cache
+    def nudged() -> list[Any]:
+        random = np.random.default_rng(0)
+
+        def nudge(array: np.ndarray) -> np.ndarray:
+            if array.dtype != np.float64:
+                return array
+            return np.asarray(array * (1 + _NUDGE * random.normal(size=array.shape)))
+
+        return [reference(tuple(map(nudge, arrays))) for _ in range(_NUDGES)]
+
+    for name, values in reference(arrays).items():
+        ours, theirs = (np.asarray(each, float).ravel() for each in (found[name], values))
+        if _differs(ours, theirs, 0).any():
+            others = np.array([np.ravel(each[name]) for each in nudged()], float)
+            for place in np.flatnonzero(_differs(ours, theirs, _noise(theirs, others))):
+                raise UnsupportedError(
+                    f"this model: in a trial it gave {ours[place]:.9g} in the {name}, where JAX "
+                    f"gave {theirs[place]:.9g}"
+                )
+
+
+def _same(a: Float[np.ndarray, "..."], b: Float[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
+    return (a == b) | (np.isnan(a) & np.isnan(b))
+
+
+def _noise(
+    values: Float[np.ndarray, "number"], others: Float[np.ndarray, "nudge number"]
+) -> Float[np.ndarray, "number"]:
+    """How far rounding can move each value. Without bound, if it decides whether it is finite."""
+    with np.errstate(all="ignore"):
+        distance = np.where(_same(others, values), 0, np.abs(others - values))
+    return np.where(np.isnan(distance), np.inf, distance).max(axis=0)
+
+
+def _differs(
+    ours: Float[np.ndarray, "number"],
+    theirs: Float[np.ndarray, "number"],
+    noise: Float[np.ndarray, "number"] | float,
+) -> Bool[np.ndarray, "number"]:
+    size = np.where(np.isfinite(theirs), np.abs(theirs), 0)
+    with np.errstate(all="ignore"):
+        # What should be 0 may come out as 0 from JAX every time, and as a residue from the kernel.
+        allowed = 1e-8 * size + 1e-12 * size.max(initial=1) + 10 * noise
+        return ~(_same(ours, theirs) | (np.abs(ours - theirs) <= allowed) | np.isinf(allowed))
