@@ -228,3 +228,25 @@ def _evaluator(request: _Request) -> Engine:
         )
     )
     return Engine("fused" if kernel else "diffrax", reason, (only,), request.edition)
+
+
+class Engines:
+    """The engines of one sweep, so that a user's model is not traced again for each chunk."""
+
+    def __init__(self) -> None:
+        self._found: dict[tuple[Layout, Settings | None, Backend, str], Engine] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        # Machine code does not travel: another process finds its own.
+        return Engines, ()
+
+    def find(self, ensemble: Ensemble, settings: Settings | None, backend: Backend) -> Engine:
+        """The solver for these members, or without settings their evaluator."""
+        key = (ensemble.layout, settings, backend, platform())
+        if key not in self._found:
+            self._found[key] = (
+                solver(ensemble.layout, settings, backend, ensemble)
+                if settings
+                else evaluator(ensemble.layout, backend, ensemble)
+            )
+        return self._found[key]
