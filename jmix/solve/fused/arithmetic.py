@@ -18,8 +18,8 @@ class Operation(NamedTuple):
 
 
 def _instruction(name: str) -> Emit:
-    # `contract` lets a product and a sum round once. Nothing is reordered, and NaN stays NaN.
-    return lambda f, a, b: f.pure(f"{name} contract nsz {f.vector} {a}, {b}")
+    # `contract` lets a product and a sum round once. Nothing is reordered, and NaN and -0 are kept.
+    return lambda f, a, b: f.pure(f"{name} contract {f.vector} {a}, {b}")
 
 
 def _intrinsic(name: str) -> Emit:
@@ -46,7 +46,7 @@ def _library(name: str) -> Emit:
     """A function of the C maths library, called lane by lane."""
 
     def emit(f: Function, *args: str) -> str:
-        f.declare(f"declare double @{name}({', '.join(['double'] * len(args))})")
+        f.declare(f"declare double @{name}({', '.join(['double'] * len(args))}) nobuiltin")
         result = "poison"
         for lane in range(f.lanes):
             values = [f.pure(f"extractelement {f.vector} {arg}, i64 {lane}") for arg in args]
@@ -101,47 +101,51 @@ def _exp(f: Function, x: str) -> str:
 
 
 def _log(f: Function, x: str) -> str:
-    """log(x) = k log(2) + 2 atanh((m - 1) / (m + 1)), with m within a factor sqrt(2) of 1."""
+    """log(x) = k log(2) + 2 atanh((m - 1) / (m + 1)), with m within a factor sqrt(2) of 1.
+
+    The large terms are added without error, so that the last digit is right at round numbers.
+    """
     tiny = _test(f, "olt", x, 2.0**-1000)
     scaled = f.choose(tiny, _mul(f, x, f.number(2.0**100)), x)
     one, root, rounder = (int(np.float64(v).view(np.int64)) for v in (1, 0.5**0.5, _ROUNDER))
     biased = _on_bits(f, scaled, ("add", one - root), ("lshr", 52), ("or", rounder))
     k = _sub(f, biased, f.choose(tiny, f.number(_ROUNDER + 1123), f.number(_ROUNDER + 1023)))
     m = _on_bits(f, scaled, ("add", one - root), ("and", 2**52 - 1), ("add", root))
-    z = _div(f, _sub(f, m, f.number(1)), _add(f, m, f.number(1)))
-    series = _mul(f, z, _polynomial(f, _mul(f, z, z), [2 / (2 * n + 1) for n in range(11)]))
-    result = _add(
-        f, _mul(f, k, f.number(_LN2_HIGH)), _add(f, series, _mul(f, k, f.number(_LN2_LOW)))
-    )
+    u = _sub(f, m, f.number(1))
+    z = _div(f, u, _add(f, m, f.number(1)))
+    square = _mul(f, z, z)
+    series = _mul(f, square, _polynomial(f, square, [2 / (2 * n + 3) for n in range(10)]))
+    # Since 2z = u - uz, log(m) = u - z (u - series), and only the small second term is rounded.
+    small = _sub(f, _mul(f, k, f.number(_LN2_LOW)), _mul(f, z, _sub(f, u, series)))
+    whole = _mul(f, k, f.number(_LN2_HIGH))
+    large = _add(f, whole, u)
+    lost = _add(f, _sub(f, whole, large), u)
+    result = _add(f, large, _add(f, small, lost))
     result = f.choose(_test(f, "oeq", x, math.inf), x, result)
     result = f.choose(_test(f, "oeq", x, 0), f.number(-math.inf), result)
     return f.choose(_test(f, "ult", x, 0), f.number(math.nan), result)
 
 
-def _power(f: Function, x: str, y: str) -> str:
-    size = f.intrinsic("fabs", x)
-    result = _exp(f, _mul(f, y, _log(f, size)))
-    result = f.choose(_test(f, "oeq", size, 1), size, result)
-    half = _mul(f, y, f.number(0.5))
-    signed = f.choose(
-        _test(f, "une", f.intrinsic("floor", half), half), _mul(f, result, f.number(-1)), result
-    )
-    signed = f.choose(_test(f, "une", f.intrinsic("floor", y), y), f.number(math.nan), signed)
-    result = f.choose(_test(f, "olt", x, 0), signed, result)
-    return f.choose(_test(f, "oeq", y, 0), f.number(1), result)
+def _to_float32(f: Function, x: str) -> str:
+    narrow = f"<{f.lanes} x float>"
+    return f.pure(f"fpext {narrow} {f.pure(f'fptrunc {f.vector} {x} to {narrow}')} to {f.vector}")
+
+
+def _round_away(x: np.ndarray) -> np.ndarray:
+    whole = np.trunc(x)
+    return np.where(np.abs(x - whole) >= 0.5, whole + np.sign(x), whole)
 
 
 def _vectorised(function: Callable[[float], float]) -> Any:
     return np.vectorize(function, otypes=[float])
 
 
-# The C maths library's name for each JAX primitive that is left to it.
-LIBRARY = {
-    **{name: name for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
-    **{name: name for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
-    **{name: name for name in ("expm1", "log1p", "cbrt", "erf", "erfc", "lgamma", "nextafter")},
-    "rem": "fmod",
-}
+# The JAX primitives that are left to the C maths library's function of the same name.
+LIBRARY = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("exp2", "expm1", "log2", "log1p", "cbrt", "erf", "erfc", "lgamma", "nextafter"),
+)
 
 OPERATIONS: dict[str, Operation] = {
     "add": Operation(np.add, _add, 0),
@@ -169,11 +173,14 @@ OPERATIONS: dict[str, Operation] = {
     "select": Operation(np.where, lambda f, test, yes, no: f.choose(f.truth(test), yes, no)),
     "exp": Operation(np.exp, _exp),
     "log": Operation(np.log, _log),
-    "pow": Operation(np.power, _power),
+    # exp(y log(x)) would be quicker, but misses whole numbers: it gives 7.999... for 2 ** 3.
+    "pow": Operation(np.float_power, _library("pow")),
+    "fmod": Operation(np.fmod, _library("fmod")),
+    "round": Operation(_round_away, _intrinsic("round")),
+    "to_float32": Operation(np.float32, _to_float32),
+    "plus_zero": Operation(lambda a: a + 0.0, lambda f, a: _add(f, a, f.number(0))),
     **{
-        name: Operation(
-            getattr(np, symbol, None) or _vectorised(getattr(math, symbol)), _library(symbol)
-        )
-        for name, symbol in LIBRARY.items()
+        name: Operation(getattr(np, name, None) or _vectorised(getattr(math, name)), _library(name))
+        for name in LIBRARY
     },
 }

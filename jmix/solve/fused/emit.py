@@ -1,7 +1,12 @@
 """Turns a graph into instructions.
 
-Small arrays become straight-line code and live in registers. Large ones become loops, so that the
-code stays in the instruction cache and compiles quickly at any size.
+A compiler would vectorise along an array, which fails when the array has two or five elements. Here
+a vector holds one element of several members, so every operation fills it, whatever the shapes.
+
+Spelling out every element is quickest for a few groups, but at a hundred the code would outgrow the
+instruction cache and take minutes to compile. So small arrays become straight-line code and live in
+registers, and large ones become loops. Moving data emits nothing: it makes a `View`, which says
+where in an existing buffer each element is.
 """
 
 import collections

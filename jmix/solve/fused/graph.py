@@ -99,7 +99,8 @@ class Graph:
     def constant(self, value: Any) -> Node:
         value = np.asarray(value)
         core = compact(value).astype(np.float64)
-        if core.size and (core == core.flat[0]).all():
+        # Compared by their bits, since 0 equals -0 and NaN equals nothing.
+        if core.size and (core.view(np.int64) == core.flat[0].view(np.int64)).all():
             core = np.array(core.flat[0])
         return self._node("constant", (), value.shape, np.broadcast_to(core, value.shape))
 
@@ -160,6 +161,7 @@ class Graph:
             return self.constant(np.broadcast_to(folded, shape))
         if op == "select" and args[0].uniform is not None:
             return self.broadcast(args[1] if args[0].uniform else args[2], shape)
+        # XLA drops these too, though x + 0 is not x for x = -0. x * 0 stays, since x may be NaN.
         if op in ("add", "mul"):
             for neutral, other in (args, args[::-1]):
                 if neutral.uniform == (op == "mul"):

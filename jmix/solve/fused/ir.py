@@ -79,7 +79,7 @@ class Function:
         symbol = f"@llvm.{name}.v{self.lanes}f64"
         self.declare(f"declare {self.vector} {symbol}({', '.join([self.vector] * len(args))})")
         typed = ", ".join(f"{self.vector} {arg}" for arg in args)
-        return self.pure(f"call nsz {self.vector} {symbol}({typed})")
+        return self.pure(f"call {self.vector} {symbol}({typed})")
 
     @staticmethod
     def scalar(value: float) -> str:

@@ -1,5 +1,9 @@
 """Orders a graph's nodes, and fuses those that can share one pass over their elements.
 
+Computing the nodes one by one would write every intermediate array to memory and read it back, and
+that traffic would cost more than the arithmetic. So a node with one user is folded into that user's
+expression, and the nodes that remain share a pass if they have one shape and are ready together.
+
 An elementwise result is stored only if something outside its pass reads it. So a matrix product is
 a sum over products that are never kept, and two products with one matrix read it once.
 """
