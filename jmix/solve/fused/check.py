@@ -10,6 +10,7 @@ disagree, JAX is asked again with the inputs moved in their last digits. A diffe
 it is far larger than the differences among those answers.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,43 +19,63 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jmix.solve.cache import cached
+from jmix.solve.cache import keep, recall
 from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.kernel import Kernel
 from jmix.solve.probes import probe
-from jmix.solve.problem import Ensemble, Evolution, Iteration, Layout, Program, Results, Settings
+from jmix.solve.problem import Ensemble, Iteration, Layout, Program, Results, Settings
+from jmix.tracing import edition
 
 MEMBERS = 4
 # The fraction of the time span, and how far the state is stirred.
 _MOMENTS = np.array([(0, 0), (0.137, 0.11), (0.419, 0.83), (0.733, 0.47), (1, 0.29)])
 _NUDGES, _NUDGE = 64, 1e-14
-# The reference runs a few times only, so it is compiled as quickly as XLA can.
-_QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+_UNOPTIMISED = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 def check(kernel: Kernel, members: Ensemble, settings: Settings | None) -> None:
     """Raise an UnsupportedError if the kernel's code for these members differs from JAX's."""
-
-    def compare() -> bytes:
-        _compare(kernel, members, settings)
-        return b""
-
-    # Only a pass is kept, since a failure leaves by its exception.
-    cached(f"checked {kernel.digest}", compare)
-
-
-def _compare(kernel: Kernel, members: Ensemble, settings: Settings | None) -> None:
+    if _has_passed(kernel):
+        return
     probes = _with_moments(members, settings)
-    layout = probes.layout
-    traced = jax.jit(lambda arrays: probe(*layout.member(arrays))).trace(layout.shapes)
-    if isinstance(members.layout.member(members.layout.shapes), Evolution):
-        found = Kernel(_probing, layout)(probes, 1)
+    if settings is None:
+        _compare(kernel(members, 1), probes)
     else:
-        found = kernel(members, 1)
-    reference = traced.lower().compile(_QUICKLY)
+        # Kernels that differ only in their settings, or in which parameters vary, share this one.
+        trial = Kernel(_probing, probes.layout)
+        if not _has_passed(trial):
+            _compare(trial(probes, 1), probes)
+            keep(_key(trial), b"")
+    keep(_key(kernel), b"")
+
+
+def compile_quickly(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """A JAX function that is to run only a few times, compiled in the least time."""
+    lowered = jax.jit(function).lower(*args)
+    # XLA's older code generator takes a third of the time. Its options change between versions.
+    for options in (_UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
+    return lowered.compile()
+
+
+def _key(kernel: Kernel) -> str:
+    return f"checked {edition.value} {kernel.digest}"
+
+
+def _has_passed(kernel: Kernel) -> bool:
+    return recall(_key(kernel)) is not None
+
+
+def _compare(found: Results, probes: Ensemble) -> None:
+    layout = probes.layout
+    reference = compile_quickly(lambda arrays: probe(*layout.member(arrays)), layout.shapes)
     for index in range(probes.size):
-        pairs = zip(probes.arrays, layout.varied, strict=True)
-        arrays = tuple(np.asarray(array[index] if varied else array) for array, varied in pairs)
+        arrays = tuple(np.asarray(array[index]) for array in probes.arrays)
         _compare_one({name: values[index] for name, values in found.items()}, reference, arrays)
 
 
@@ -70,16 +91,19 @@ def _with_moments(members: Ensemble, settings: Settings | None) -> Ensemble:
     if isinstance(member, Iteration):
         moments[:, 0] = np.floor(moments[:, 0])
     repeated = members.take(np.repeat(np.arange(members.size), len(moments)))
+    arrays = [
+        np.broadcast_to(array, (repeated.size, *one.shape))
+        for array, one in zip(repeated.arrays, old.shapes, strict=True)
+    ]
+    arrays += list(np.tile(moments, (members.size, 1)).T)
     number = jax.ShapeDtypeStruct((), np.float64)
     layout = Layout(
         jax.tree.structure((member, 0, 0)),
         (*old.fixed, None, None),
         (*old.shapes, number, number),
-        (*old.varied, True, True),
+        (True,) * len(arrays),
     )
-    return Ensemble(
-        layout, (*repeated.arrays, *np.tile(moments, (members.size, 1)).T), repeated.size
-    )
+    return Ensemble(layout, tuple(arrays), repeated.size)
 
 
 def _compare_one(
