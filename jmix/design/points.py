@@ -33,6 +33,7 @@ class Random(Points):
         return np.random.Generator(stream).random((stop - start, self.width))
 
 
+@dataclasses.dataclass(frozen=True)
 class Sobol(Points):
     """SciPy's scrambled Sobol sequence, entered at any index."""
 
