@@ -19,7 +19,7 @@ _FILE_ENDING = re.compile(
 
 
 def local_path(name: PathName) -> Path:
-    """The path that a user means: ~ is the home folder, and of URLs only file:// is on this machine.
+    """The path that a user means: ~ is the home folder, and the only URL taken is file://.
 
     >>> local_path("file:///data/my%20study.zarr").as_posix()
     '/data/my study.zarr'

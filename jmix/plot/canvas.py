@@ -10,6 +10,7 @@ import matplotlib.figure
 from matplotlib.rcsetup import cycler
 
 from jmix.errors import InputError
+from jmix.paths import local_path
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
@@ -50,11 +51,12 @@ def canvas(width: float, height: float) -> Iterator[Figure]:
 
 
 def check_picture_name(path: Path) -> None:
-    if path.suffix.lower() not in _FORMATS:
+    if local_path(path).suffix.lower() not in _FORMATS:
         raise InputError(f"{path}: not a kind of picture. End the name in {', '.join(_FORMATS)}.")
 
 
 def save(figure: matplotlib.figure.Figure, path: Path) -> None:
+    path = local_path(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path)
