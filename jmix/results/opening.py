@@ -1,56 +1,113 @@
-"""Opening a stored result."""
+"""Opening a stored result. What is damaged reads as not computed, with a warning."""
 
-import contextlib
 import json
 import os
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
+import zarr.storage
+from zarr.buffer import cpu
 
-from jmix.errors import InputError
-
-FORMAT_VERSION = 1
+from jmix.errors import InputError, warn
+from jmix.paths import local_path
+from jmix.results.chunks import Chunks
+from jmix.results.files import read_file
+from jmix.results.layout import Layout, find_layout, read_layout
+from jmix.results.runs import read_runs
 
 ResultSource = xr.Dataset | str | os.PathLike[str]
 
-
-def is_result(path: Path) -> bool:
-    try:
-        return {"format_version", "spec"} <= json.loads((path / "zarr.json").read_bytes())[
-            "attributes"
-        ].keys()
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return False
+_AGAIN = "Run the command that made it again"
 
 
-def read_attributes(path: Path) -> dict[str, Any]:
-    """A result's attributes, or an error if the path holds none that this release can read."""
-    if not is_result(path):
-        cause = "not a jmix result" if path.exists() else "not found"
-        raise InputError(f"{path}: {cause}. Give the folder that `jmix run --out` wrote.")
-    attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
-    if (version := attributes["format_version"]) > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: its format, version {version}, is newer than this jmix. Upgrade jmix."
+class _Checked(Mapping[str, bytes]):
+    """A result's files as zarr is to see them: a chunk is there whole, or not at all."""
+
+    def __init__(self, chunks: Chunks) -> None:
+        self._chunks, self._warned = chunks, False
+        files = chunks.layout.files
+        self.damaged = chunks.layout.damaged(chunks.folder)
+        self._spares = {key: files[key] for key in self.damaged if key in files}
+
+    def __getitem__(self, key: str) -> bytes:
+        chunks = self._chunks
+        name, _, place = key.partition("/c/")
+        if name in chunks.layout.arrays:
+            index = int(place.partition("/")[0])
+            if not chunks.is_marked(index):
+                raise KeyError(key)
+            if fault := chunks.fault(index):
+                self.report(fault)
+                raise KeyError(key)
+        if (content := self._spares.get(key) or read_file(chunks.folder / key)) is None:
+            raise KeyError(key)
+        return content
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._chunks.layout.files)
+
+    def __len__(self) -> int:
+        return len(self._chunks.layout.files)
+
+    def report(self, fault: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warn(
+                f"{self._chunks.folder}: it is damaged: {fault}. The members of each damaged chunk "
+                f"count as not computed. {_AGAIN} to compute them."
+            )
+
+
+class _Buffers(Mapping[str, Any]):
+    """Files in the form that zarr's store in memory takes."""
+
+    def __init__(self, files: Mapping[str, bytes]) -> None:
+        self._files = files
+
+    def __getitem__(self, key: str) -> Any:
+        return cpu.Buffer.from_bytes(self._files[key])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._files)
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+
+def open_files(files: Mapping[str, bytes]) -> xr.Dataset:
+    """The files of a zarr store, as a Dataset that loads nothing until asked."""
+    buffers: Any = _Buffers(files)
+    return _open(zarr.storage.MemoryStore(buffers, read_only=True))
+
+
+def _open(store: Any) -> xr.Dataset:
+    return xr.open_dataset(store, engine="zarr", chunks=None, cache=False)
+
+
+def open_chunks(chunks: Chunks) -> xr.Dataset:
+    """A result with the speed of its runs. Sizes are checked at once, and content as it is read."""
+    folder, files, runs = chunks.folder, _Checked(chunks), read_runs(chunks.folder)
+    if lost := chunks.layout.lost_coordinates():
+        raise InputError(f"{folder}: its coordinate {lost[0]} is damaged. {_AGAIN} to mend it.")
+    if damaged := [*files.damaged, *(key for key, run in runs.items() if run is None)]:
+        warn(f"{folder}: {damaged[0]} is damaged, and jmix does without it. {_AGAIN} to mend it.")
+    doubt = None
+    for index in sorted(chunks.marked()):
+        if fault := chunks.fault(index, thorough=False):
+            files.report(fault)
+        else:
+            doubt = doubt or chunks.doubt(index)
+    if doubt:
+        warn(
+            f"{folder}: {doubt} holds only zeros and may be damaged, and there is no checksum to "
+            f"tell. {_AGAIN} to make sure."
         )
-    return attributes
-
-
-def open_store(place: Any) -> xr.Dataset:
-    """A store as a Dataset that loads nothing until asked, with the speed of its runs."""
-    result = xr.open_dataset(place, engine="zarr", chunks=None, cache=False)
-    runs = []
-    with contextlib.suppress(FileNotFoundError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about a note whose writer was killed
-        group = zarr.open_group(place, path="runs", mode="r", use_consolidated=False)
-        runs = [run.attrs for _, run in group.groups()]
-    if runs:
-        members, seconds = (sum(run[key] for run in runs) for key in ("members", "seconds"))  # type: ignore[misc]
+    result = open_files(files)
+    if sound := [run for run in runs.values() if run]:
+        members, seconds = map(sum, zip(*sound, strict=True))
         result.attrs["members_per_second"] = members / seconds
     return result
 
@@ -58,8 +115,8 @@ def open_store(place: Any) -> xr.Dataset:
 def open_result(source: ResultSource) -> xr.Dataset:
     """A result from its folder. A Dataset is passed through."""
     if isinstance(source, str | os.PathLike):
-        read_attributes(Path(source))
-        return open_store(Path(source))
+        folder = local_path(source)
+        return _open_folder(folder.absolute(), read_layout(folder))
     if not (
         isinstance(source, xr.Dataset)
         and "spec" in source.attrs
@@ -67,7 +124,35 @@ def open_result(source: ResultSource) -> xr.Dataset:
         and "status" in source
     ):
         raise InputError("result: not a jmix result. Give what jmix.run returned, or its folder.")
+    if "source" in source.encoding:
+        _check_origin(Path(source.encoding["source"]), source.attrs["spec"])
     return source
+
+
+def _open_folder(folder: Path, layout: Layout) -> xr.Dataset:
+    try:
+        if layout.is_copy:
+            return _open(zarr.storage.LocalStore(folder, read_only=True))
+        return open_chunks(Chunks(folder, layout))
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder}: its zarr.json is damaged. Copy that file again, or run the study with "
+            "--overwrite."
+        ) from None
+
+
+def _check_origin(folder: Path, spec: str) -> None:
+    """Refuse what xarray itself has opened, if it read a damaged folder without noticing."""
+    layout = find_layout(folder) if folder.is_dir() else None
+    if layout and not layout.is_copy and layout.attributes.get("spec") == spec:
+        chunks = Chunks(folder, layout)
+        if fault := next(filter(None, map(chunks.fault, chunks.marked())), None):
+            raise InputError(
+                f"{folder}: it is damaged: {fault}. {_AGAIN}, or give the folder in place of the "
+                "Dataset to use what is whole."
+            )
 
 
 def named(result: xr.Dataset, role: str) -> list[str]:

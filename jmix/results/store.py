@@ -1,30 +1,31 @@
-"""A result as a zarr store: made whole at once, then filled chunk by chunk.
+"""A result as a zarr store: made whole at once, then filled chunk by chunk."""
 
-Each chunk has one writer, each file appears by an atomic rename, and `status` is written last. So
-a chunk counts as done only when all of it is there, whenever the writer is killed.
-"""
-
+import abc
 import contextlib
 import dataclasses
-import functools
 import importlib.metadata
 import json
 import math
 import os
 import shutil
-import uuid
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 import zarr
 import zarr.storage
 
-from jmix.errors import InputError
+from jmix.errors import InputError, warn
 from jmix.kinds import OPAQUE
-from jmix.results.opening import FORMAT_VERSION, is_result, read_attributes
+from jmix.results.chunks import Chunks
+from jmix.results.files import partial, write_files, writing
+from jmix.results.layout import FORMAT_VERSION, SPARE, Layout, find_layout, read_layout
+from jmix.results.opening import open_chunks, open_files
+from jmix.results.replacing import check_replaceable, replace
+from jmix.results.runs import Run, note_run, read_runs
 from jmix.solve.problem import Results
 from jmix.solve.workers import device_name
 from jmix.spec.study import Study
@@ -50,13 +51,11 @@ def chunk_size(study: Study) -> int:
     return min(2 ** (size.bit_length() - 1), study.design.size)
 
 
-@dataclasses.dataclass
-class Store:
-    """A result that is being filled: a folder, or memory."""
+class Store(abc.ABC):
+    """A result that is being filled."""
 
-    place: Any
-    members: int
-    chunk: int
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.members, self.chunk = layout, layout.members, layout.chunk
 
     @property
     def chunks(self) -> int:
@@ -68,34 +67,73 @@ class Store:
     def count(self, index: int) -> int:
         return len(range(*self.span(index)))
 
-    def missing(self, shard: tuple[int, int]) -> list[int]:
-        """A shard's chunks that are not yet complete."""
-        folder = self.place / "status" / "c" if isinstance(self.place, Path) else None
-        done = set(os.listdir(folder) if folder and folder.is_dir() else ())
-        return [index for index in range(shard[0], self.chunks, shard[1]) if str(index) not in done]
-
+    @abc.abstractmethod
     def write(self, index: int, results: Results) -> None:
-        start, stop = self.span(index)
-        with _writing(self.place):
-            for name in sorted(results, key=lambda name: name == "status"):
-                self._arrays[name][start:stop] = results[name]
+        """Keep one chunk. Each has one writer."""
 
-    def note_run(self, members: int, seconds: float) -> None:
-        """Keep a run's speed, in a group of its own so that shards never write the same file."""
-        with _writing(self.place):
-            attributes = {"members": members, "seconds": seconds}
-            zarr.create_group(self.place, path=f"runs/{uuid.uuid4().hex}", attributes=attributes)
+    @abc.abstractmethod
+    def note_run(self, run: Run) -> None:
+        """Keep a run's speed."""
 
-    @functools.cached_property
-    def _arrays(self) -> dict[str, Any]:
-        # Looking for chunks that hold only the fill value costs as much as writing them.
-        return {
-            name: array.with_config({"write_empty_chunks": True})
-            for name, array in zarr.open_group(self.place, mode="r+").arrays()
+    @abc.abstractmethod
+    def open(self) -> xr.Dataset:
+        """The result as it stands."""
+
+
+class InMemory(Store):
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self._speed: dict[str, float] = {}
+        self._values = {
+            name: np.empty((self.members, *array.shape[1:]), array.dtype)
+            for name, array in layout.arrays.items()
         }
 
+    def write(self, index: int, results: Results) -> None:
+        for name, values in self._values.items():
+            values[slice(*self.span(index))] = results[name]
 
-def in_memory(study: Study, chunk: int | None) -> Store:
+    def note_run(self, run: Run) -> None:
+        self._speed = {"members_per_second": run.members / run.seconds}
+
+    def open(self) -> xr.Dataset:
+        return open_files(self.layout.files).copy(data=self._values).assign_attrs(self._speed)
+
+
+class OnDisk(Store):
+    def __init__(self, folder: Path, layout: Layout) -> None:
+        super().__init__(layout)
+        self.folder, self._chunks = folder, Chunks(folder, layout)
+
+    def missing(self, shard: tuple[int, int]) -> list[int]:
+        """A shard's chunks that are not finished, or are damaged."""
+        own, marked = range(shard[0], self.chunks, shard[1]), self._chunks.marked()
+        faults = {}
+        for index in filter(marked.__contains__, own):
+            if fault := self._chunks.fault(index):
+                faults[index] = fault
+            elif key := self._chunks.doubt(index):
+                faults[index] = f"{key} holds only zeros"
+        if faults:
+            warn(
+                f"{self.folder}: it is damaged: {faults[min(faults)]}. Computing "
+                f"{sum(map(self.count, faults)):,} members again."
+            )
+        return [index for index in own if index not in marked or index in faults]
+
+    def write(self, index: int, results: Results) -> None:
+        with writing(self.folder):
+            self._chunks.write(index, results)
+
+    def note_run(self, run: Run) -> None:
+        with writing(self.folder):
+            note_run(self.folder, run)
+
+    def open(self) -> xr.Dataset:
+        return open_chunks(self._chunks)
+
+
+def in_memory(study: Study, chunk: int | None) -> InMemory:
     """An empty result in memory."""
     needed = study.design.size * member_bytes(study)
     if hasattr(os, "sysconf") and 2 * needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf(
@@ -105,53 +143,112 @@ def in_memory(study: Study, chunk: int | None) -> Store:
             f"members: the result takes {_size(needed)}, too much for this machine's memory. "
             "Give `out`, a folder to write it to."
         )
-    store = Store(zarr.storage.MemoryStore(), study.design.size, chunk or chunk_size(study))
-    _create(store, study)
-    return store
+    return InMemory(_create(study, _chosen(study, chunk)))
+
+
+def is_occupied(folder: Path) -> bool:
+    """Whether a result is there. Anything else but an empty folder is refused."""
+    with writing(folder):
+        occupied = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
+    if occupied and find_layout(folder) is None:
+        raise InputError(f"{folder}: it exists and is not a jmix result. Choose another name.")
+    return occupied
 
 
 def on_disk(
-    study: Study, path: Path, chunk: int | None, *, overwrite: bool, shard: tuple[int, int]
-) -> Store:
-    """The result at `path`: a new one, or this same study's if it is there already."""
-    occupied = path.exists() and (not path.is_dir() or any(path.iterdir()))
-    if occupied and not is_result(path):
-        raise InputError(f"{path}: it exists and is not a jmix result. Choose another name.")
-    store = Store(path, study.design.size, min(chunk or chunk_size(study), study.design.size))
-    if not occupied or overwrite:
+    study: Study, folder: Path, chunk: int | None, shard: tuple[int, int]
+) -> tuple[OnDisk, list[int]]:
+    """A new result, or this same study's if it is there already, and the chunks to compute."""
+    if not is_occupied(folder):
+        store = OnDisk(folder, _create(study, _chosen(study, chunk)))
         _check_room(study, store, store.chunks)
-        if _put_in_place(study, store, replace=occupied):
-            return store
-    attributes = read_attributes(path)
-    _check_same(study, json.loads(attributes["spec"]), path)
-    store = Store(path, study.design.size, attributes["chunk_size"])
-    _check_room(study, store, len(store.missing(shard)))
+        if _put_in_place(store):
+            return store, store.missing(shard)
+    layout = read_layout(folder)
+    _check_same(study, json.loads(layout.attributes["spec"]), folder)
+    _check_variables(study, layout, folder)
+    store = OnDisk(folder, _mend(study, layout, folder))
+    missing = store.missing(shard)
+    _check_room(study, store, len(missing))
+    return store, missing
+
+
+def in_place_of(
+    study: Study,
+    folder: Path,
+    chunk: int | None,
+    inputs: Iterable[Path],
+    begin: Callable[[OnDisk], None],
+) -> OnDisk:
+    """A new result where an old one is. That is untouched until `begin` has filled some chunks."""
+    old = find_layout(folder) or Layout({})
+    store = OnDisk(folder, _create(study, _chosen(study, chunk)))
+    check_replaceable(folder, old, store.layout, inputs)
+    _check_room(study, store, store.chunks)
+    with _aside(store, partial(folder / ".new")) as aside:
+        begin(OnDisk(aside, store.layout))
+        with writing(folder):
+            replace(folder, old, aside, store.layout)
     return store
 
 
-def _put_in_place(study: Study, store: Store, *, replace: bool) -> bool:
-    """Build the empty result aside and rename it. False if another shard got there first."""
-    path = store.place.resolve()
-    aside, old = (path.with_name(f".{path.name}.{uuid.uuid4().hex}") for _ in range(2))
+def _chosen(study: Study, chunk: int | None) -> int:
+    return min(chunk or chunk_size(study), study.design.size)
+
+
+@contextlib.contextmanager
+def _aside(store: OnDisk, folder: Path) -> Iterator[Path]:
+    """The empty result in another folder, for as long as it takes to move it."""
     try:
-        with _writing(store.place):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            _create(dataclasses.replace(store, place=aside), study)
-            if replace:
-                path.rename(old)
-            try:
-                aside.rename(path)
-            except OSError:
-                if (path / "zarr.json").exists():
-                    return False
-                raise
-        return True
+        with writing(store.folder):
+            # The spare stands for the others, should they not reach the disk.
+            write_files(folder, {SPARE: store.layout.spare()}, sync=True)
+            write_files(folder, store.layout.files, sync=False)
+        yield folder
     finally:
-        for folder in (aside, old):
-            shutil.rmtree(folder, ignore_errors=True)
+        shutil.rmtree(folder, ignore_errors=True)
 
 
-def _create(store: Store, study: Study) -> None:
+def _put_in_place(store: OnDisk) -> bool:
+    """Build the empty result aside and rename it. False if another shard got there first."""
+    folder = store.folder
+    with _aside(store, partial(folder.with_name(f".{folder.name}"))) as aside, writing(folder):
+        try:
+            aside.rename(folder)
+        except OSError:
+            if find_layout(folder):
+                return False
+            raise
+    return True
+
+
+def _mend(study: Study, layout: Layout, folder: Path) -> Layout:
+    """Write damaged metadata and coordinates again, and drop damaged notes of runs."""
+    if not layout.sealed or SPARE in layout.damaged(folder):
+        # Without a spare, only the study knows the coordinates.
+        fresh = _create(study, layout.chunk).files
+        labels = {
+            key: content
+            for key, content in fresh.items()
+            if (name := key.partition("/")[0]) in study.coordinates and name in layout.nodes
+        }
+        layout = dataclasses.replace(layout, files={**layout.files, **labels})
+    damaged = layout.damaged(folder)
+    notes = [key for key, run in read_runs(folder).items() if run is None]
+    if damaged or notes:
+        warn(f"{folder}: {[*damaged, *notes][0]} is damaged. Mending it.")
+        with writing(folder):
+            files = {key: layout.spare() if key == SPARE else layout.files[key] for key in damaged}
+            write_files(folder, files, sync=True)
+            for key in notes:
+                (folder / key).unlink(missing_ok=True)
+                with contextlib.suppress(OSError):
+                    (folder / key).parent.rmdir()
+    return layout
+
+
+def _create(study: Study, chunk: int) -> Layout:
+    """The files of an empty result, made by zarr in memory."""
     engine = study.recorder.engine(study.probes)
     attributes = {
         "format_version": FORMAT_VERSION,
@@ -160,20 +257,24 @@ def _create(store: Store, study: Study) -> None:
         "device": device_name(on_host=engine.backend == "fused"),
         "backend": engine.backend,
         "backend_reason": engine.reason,
-        "chunk_size": store.chunk,
+        "chunk_size": chunk,
         **{name: json.dumps(value) for name, value in study.design.attributes().items()},
     }
-    root = zarr.create_group(store.place, zarr_format=3, attributes=attributes)
+    files: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(files)
+    root = zarr.create_group(store, zarr_format=3, attributes=attributes)
     for name, variable in study.variables.items():
         shape = tuple(len(study.coordinates[dim]) for dim in variable.dims)
         about: dict[str, Any] = {"long_name": variable.meaning, "role": variable.role}
+        if variable.role == "output":
+            about["from_trajectory"] = int(study.recorder.outputs[name].needs.trajectory)
         if name == "status":
             about["flag_values"] = [status.value for status in Status]
             about["flag_meanings"] = " ".join(status.name.lower() for status in Status)
         root.create_array(
             name,
-            shape=(store.members, *shape),
-            chunks=(store.chunk, *shape),
+            shape=(study.design.size, *shape),
+            chunks=(chunk, *shape),
             dtype=variable.dtype,
             # Floating-point results hardly compress, and this way their size is known beforehand.
             compressors=None,
@@ -191,18 +292,34 @@ def _create(store: Store, study: Study) -> None:
     with warnings.catch_warnings():
         # zarr warns that this is an extension of format 3, and xarray warns when it is absent.
         warnings.simplefilter("ignore")
-        zarr.consolidate_metadata(store.place)
+        zarr.consolidate_metadata(store)
+    return Layout({key: content.to_bytes() for key, content in files.items()})
 
 
-def _check_room(study: Study, store: Store, chunks: int) -> None:
-    needed = chunks * (store.chunk * member_bytes(study) + 4096 * len(study.variables))
-    folder = next(place for place in store.place.absolute().parents if place.exists())
-    free = shutil.disk_usage(store.place if store.place.exists() else folder).free
+def _check_room(study: Study, store: OnDisk, chunks: int) -> None:
+    needed = chunks * (store.chunk * member_bytes(study) + 4096 * (len(study.variables) + 1))
+    nearest = next(place for place in (store.folder, *store.folder.parents) if place.exists())
+    free = shutil.disk_usage(nearest).free
     if needed > free:
         raise InputError(
-            f"members: {store.members:,} of them need {_size(needed)} more at {store.place}, and "
+            f"members: {store.members:,} of them need {_size(needed)} more at {store.folder}, and "
             f"the disk has {_size(free)} free. Ask for fewer members, outputs or times, or write "
             "elsewhere."
+        )
+
+
+def _check_variables(study: Study, layout: Layout, folder: Path) -> None:
+    """Refuse a result that has this study's spec, and chunks that it could not fill."""
+    shapes = {
+        name: [study.design.size, *(len(study.coordinates[dim]) for dim in variable.dims)]
+        for name, variable in study.variables.items()
+    }
+    if layout.is_copy or any(
+        layout.nodes[name]["shape"] != shapes.get(name) for name in layout.arrays
+    ):
+        raise InputError(
+            f"{folder}: its arrays are not as jmix writes them for this study, so it cannot be "
+            "resumed. Choose another name, or replace it with --overwrite."
         )
 
 
@@ -210,7 +327,7 @@ def _check_same(study: Study, stored: Mapping[str, Any], path: Path) -> None:
     remedy = "Choose another name, or replace it with --overwrite."
     asked = json.dumps(study.resolved)
     if changes := list(_differences(stored, json.loads(asked), "")):
-        listed = "; ".join(changes[:4]) + "; and more" * (len(changes) > 4)
+        listed = "; ".join([*changes[:4], "and more"] if len(changes) > 4 else changes)
         raise InputError(f"{path}: it exists and holds another study: {listed}. {remedy}")
     if OPAQUE in asked:
         raise InputError(
@@ -228,17 +345,6 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
     elif old != new:
         was, now = ("not set" if value is None else json.dumps(value) for value in (old, new))
         yield f"{key} was {was} and is now {now}" if len(was + now) < 80 else f"{key} has changed"
-
-
-@contextlib.contextmanager
-def _writing(place: Any) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"{place}: cannot be written ({error.strerror}). Mend that and run the same command "
-            "again: what is finished is kept."
-        ) from None
 
 
 def _size(count: float) -> str:

@@ -1,10 +1,10 @@
 """Computing chunks on the workers of a Dask cluster. Each worker writes its own."""
 
 import contextlib
-import dataclasses
 import io
 import itertools
 import logging
+import multiprocessing
 import pickle
 import threading
 import uuid
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jmix.errors import InputError
-from jmix.results.store import Store
+from jmix.results.store import OnDisk
 from jmix.spec.study import Study
 from jmix.spec.user_code import Source, run_source, source_of
 from jmix.tables.read import read_array
@@ -32,10 +32,20 @@ _ATTEMPTS = 3
 _LOADING = threading.Lock()
 
 
+def _is_whole_file(stack: np.memmap) -> bool:
+    """Whether reading its file gives this array. A slice of one keeps the file's name too."""
+    try:
+        whole = read_array(Path(str(stack.filename)))
+    except InputError:
+        return False
+    same = (whole.shape, whole.strides, whole.dtype) == (stack.shape, stack.strides, stack.dtype)
+    return same and stack.mode == "r"
+
+
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         # Workers share the file system, so a mapped stack of members travels as its path.
-        if isinstance(item, np.memmap) and item.filename:
+        if isinstance(item, np.memmap) and item.filename and _is_whole_file(item):
             return read_array, (Path(item.filename),)
         return super().reducer_override(item)
 
@@ -43,15 +53,15 @@ class _Pickler(cloudpickle.Pickler):
 class _Job(distributed.WorkerPlugin):
     """Carries a study to every worker, those that join later too. Each unpacks it once."""
 
-    def __init__(self, study: Study, store: Store) -> None:
+    def __init__(self, study: Study, store: OnDisk) -> None:
         self.name = f"jmix-{uuid.uuid4().hex}"
         self._source: Source | None = source_of(type(study.recorder.model))
         packed = io.BytesIO()
-        _Pickler(packed).dump((study, dataclasses.replace(store, place=store.place.absolute())))
+        _Pickler(packed).dump((study, store))
         self._packed = packed.getvalue()
-        self._unpacked: tuple[Study, Store] | None = None
+        self._unpacked: tuple[Study, OnDisk] | None = None
 
-    def unpacked(self) -> tuple[Study, Store]:
+    def unpacked(self) -> tuple[Study, OnDisk]:
         with _LOADING:
             if self._unpacked is None:
                 if self._source:
@@ -63,37 +73,49 @@ class _Job(distributed.WorkerPlugin):
 def _compute(name: str, index: int) -> int:
     worker = distributed.get_worker()
     study, store = worker.plugins[name].unpacked()  # type: ignore[attr-defined]
-    if not store.place.is_dir():
+    if not store.folder.is_dir():
         raise InputError(
-            f"{store.place}: the worker {worker.address} cannot see it. Write to a shared file "
+            f"{store.folder}: the worker {worker.address} cannot see it. Write to a shared file "
             "system."
         )
     store.write(index, study.compute(*store.span(index), 1))
     return index
 
 
+def _start(workers: int) -> Any:
+    """Workers on this machine, which listen on loopback only."""
+    # Each worker imports the user's script first. One that gets here would start workers again.
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        raise SystemExit(1)
+    try:
+        return distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            dashboard_address=None,
+            worker_dashboard_address=None,
+        )
+    except RuntimeError:
+        raise InputError(
+            "workers: they could not start. Each one imports your script, so put its call to jmix "
+            'under `if __name__ == "__main__":`.'
+        ) from None
+
+
 @contextlib.contextmanager
 def connect(cluster: Any) -> Iterator[Any]:
     """A client, from a client or a Dask cluster, a scheduler's address, or a number of workers."""
     if isinstance(cluster, distributed.Client):
+        if cluster.status != "running":
+            raise InputError("cluster: this Dask client is closed. Make a new one.")
         yield cluster
     elif isinstance(cluster, int):
         if not 1 <= cluster <= 1024:
             raise InputError(f"workers: got {cluster}. Give from 1 to 1024.")
-        here: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        with (
-            distributed.LocalCluster(
-                n_workers=cluster,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                memory_limit=None,
-                silence_logs=logging.CRITICAL,
-                scheduler_kwargs=here,
-                dashboard_address=None,
-                worker_dashboard_address=None,
-            ) as local,
-            distributed.Client(local, set_as_default=False) as client,
-        ):
+        with _start(cluster) as local, distributed.Client(local, set_as_default=False) as client:
             yield client
     else:
         try:
@@ -107,7 +129,7 @@ def connect(cluster: Any) -> Iterator[Any]:
 
 
 def compute_chunks(
-    client: Any, study: Study, store: Store, chunks: Iterable[int], finished: Callable[[int], None]
+    client: Any, study: Study, store: OnDisk, chunks: Iterable[int], finished: Callable[[int], None]
 ) -> None:
     """As the local function. Dask hands a lost worker's chunks to the others."""
     job, waiting, attempts = _Job(study, store), iter(chunks), dict[Any, tuple[int, int]]()

@@ -3,12 +3,13 @@
 import collections
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 
 from jmix.results.store import Store
+from jmix.solve.problem import Results
 from jmix.solve.workers import cores
 from jmix.spec.study import Study
 
@@ -30,20 +31,31 @@ def compute_chunks(
     places = devices * (min(max(cores(), 2), _MOST_CHUNKS) if fused else 2)
     waiting, lock, stop = collections.deque(chunks), threading.Lock(), threading.Event()
 
+    def write(index: int, results: Results) -> None:
+        store.write(index, results)
+        with lock:
+            finished(index)
+
     def work(device: Any) -> None:
+        written: Future[None] | None = None
         while not stop.is_set():
             with lock:
                 if not waiting:
-                    return
+                    break
                 index = waiting.popleft()
                 sharing = len(places) if fused and len(waiting) >= len(places) else len(devices)
             threads = -(-cores() // sharing)
             with jax.default_device(device):
-                store.write(index, study.compute(*store.span(index), threads))
-            with lock:
-                finished(index)
+                results = study.compute(*store.span(index), threads)
+            # Waiting for the disk takes no core, so the next chunk is solved meanwhile.
+            if written:
+                written.result()
+            written = writers.submit(write, index, results)
+            del results
+        if written:
+            written.result()
 
-    with ThreadPoolExecutor(len(places)) as pool:
+    with ThreadPoolExecutor(len(places)) as writers, ThreadPoolExecutor(len(places)) as pool:
         try:
             tasks = {pool.submit(work, device) for device in places}
             while tasks:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,14 @@ from jaxtyping import ArrayLike
 
 from jmix.errors import InputError
 from jmix.models.base import Model
+from jmix.paths import output_folder
 from jmix.results import store as stores
-from jmix.results.opening import open_store
+from jmix.results.runs import Run
 from jmix.spec.build import check_labels
 from jmix.spec.resolve import SpecSource, load_study, opened, resolve
 from jmix.spec.schema import parse
 from jmix.spec.study import Study
+from jmix.sweep.inputs import input_files
 from jmix.sweep.local import compute_chunks
 from jmix.sweep.progress import show_progress
 
@@ -40,9 +42,10 @@ def run(
     Args:
         spec: a TOML file, or a dict of its tables. In a dict, any value may be an array, and
             `model` may be a model that already has its mixing.
-        out: the zarr folder to write. If it holds this same study, only the missing members are
-            computed. Without it the result stays in memory.
-        overwrite: whether to replace a result that is at `out` already.
+        out: the zarr folder to write. If it holds this same study, only missing or damaged
+            members are computed. Without it the result stays in memory.
+        overwrite: whether to replace a result that is at `out` already. That happens once the
+            first members are computed, and files that jmix did not write are kept.
         shard: (K, N), to compute only every Nth chunk, starting from chunk K.
         cluster: to compute on Dask: a client, a scheduler's address, or a number of workers to
             start on this machine.
@@ -55,6 +58,7 @@ def run(
     return run_study(
         load_study(spec),
         out,
+        inputs=input_files(spec),
         overwrite=overwrite,
         shard=shard,
         cluster=cluster,
@@ -139,20 +143,24 @@ def run_sensitivity(
         table = (parsed.sensitivity.model_dump() if parsed.sensitivity else {}) | chosen
         own = parse({"model": None, "sensitivity": table}).sensitivity
         study = resolve(parsed.model_copy(update={"sensitivity": own}), reader)
-    return run_study(study, out, **options)
+    return run_study(study, out, inputs=input_files(spec), **options)
 
 
 def run_study(
     study: Study,
     out: Folder = None,
     *,
+    inputs: Iterable[Path] = (),
     overwrite: bool = False,
     shard: tuple[int, int] = (0, 1),
     cluster: Any = None,
     chunk_size: int | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Compute the chunks of a study that are this shard's and still missing."""
+    """Compute the chunks of a study that are this shard's and still missing.
+
+    `inputs` are the files that the study reads, which an overwrite must not take.
+    """
     number, shards = shard
     if not 0 <= number < shards:
         raise InputError(f"shard: got {number}/{shards}. Give K/N with K from 0 to N - 1.")
@@ -166,23 +174,37 @@ def run_study(
         raise InputError(
             "cluster: workers write their own chunks. Give `out`, a folder that they all can see."
         )
+    folder = None if out is None else Path(os.path.realpath(output_folder(out)))
+    replacing = folder is not None and stores.is_occupied(folder) and overwrite
+    # A design that cannot be set up leaves no folder, and setting up is no part of a run's speed.
+    study.design.inputs(0, 1)
     with contextlib.ExitStack() as stack:
-        compute = compute_chunks
+        compute: Callable[..., None] = compute_chunks
         if cluster is not None:
             from jmix.sweep import cluster as dask
 
             compute = functools.partial(
                 dask.compute_chunks, stack.enter_context(dask.connect(cluster))
             )
-        if out is None:
+
+        def fill(store: stores.Store, chunks: Sequence[int], *, shown: bool = False) -> None:
+            if chunks:
+                members, start = sum(map(store.count, chunks)), time.perf_counter()
+                with show_progress(members, shown=shown) as advance:
+                    compute(study, store, chunks, lambda index: advance(store.count(index)))
+                store.note_run(Run(members, time.perf_counter() - start))
+
+        store: stores.Store
+        chunks: Sequence[int]
+        if folder is None:
             store = stores.in_memory(study, chunk_size)
+            chunks = range(store.chunks)
+        elif replacing:
+            store = stores.in_place_of(
+                study, folder, chunk_size, inputs, lambda aside: fill(aside, [0])
+            )
+            chunks = range(1, store.chunks)
         else:
-            store = stores.on_disk(study, Path(out), chunk_size, overwrite=overwrite, shard=shard)
-        if chunks := store.missing(shard):
-            study.design.inputs(0, 1)  # Setting up a design is no part of a run's speed.
-            members, start = sum(map(store.count, chunks)), time.perf_counter()
-            with show_progress(members, shown=progress) as advance:
-                compute(study, store, chunks, lambda index: advance(store.count(index)))
-            store.note_run(members, time.perf_counter() - start)
-    result = open_store(store.place)
-    return result.load() if out is None else result
+            store, chunks = stores.on_disk(study, folder, chunk_size, shard)
+        fill(store, chunks, shown=progress)
+    return store.open()
