@@ -1,18 +1,22 @@
 """Single panels, each drawn on axes that the caller gives."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, Normalize
 
 from jmix.plot.canvas import COLOURS
 
 Series = Float[np.ndarray, "member"]
 _MOST_TICKS = 16
+_MOST_BANDS = 6
 
 
 def words(name: object) -> str:
@@ -22,27 +26,70 @@ def words(name: object) -> str:
 
 
 def bands(axes: Axes, array: xr.DataArray) -> None:
-    """A trajectory's median and quantile bands over members; by group if there are few."""
-    time, extra = array["time"].values, [dim for dim in array.dims if dim not in ("member", "time")]
-    label, curves = words(array.name), {"": array}
-    if len(extra) == 1 and array.sizes[extra[0]] <= len(COLOURS) - 2:
-        curves = {str(group): array.sel({extra[0]: group}) for group in array[extra[0]].values}
-    elif len(extra) == 2:
-        own = np.diagonal(array.values, axis1=-2, axis2=-1).mean(axis=-1)
-        label, curves = f"{label}: mean of the diagonal", {"": xr.DataArray(own)}
-    elif extra:
-        label, curves = f"{label}, all groups", {"": array.sum(extra)}
-    many = array.sizes["member"] > 1
+    """A trajectory's median over members for each group, with quantile bands if there are few.
+
+    Groups are never added up or averaged, which would mean nothing for a prevalence or a rate. Of
+    a matrix between the same groups, the diagonal is drawn.
+    """
+    array = array.transpose("member", "time", ...)
+    time, values, label = array["time"].values, array.values, words(array.name)
+    labels = [[str(name) for name in array[dim].values] for dim in array.dims[2:]]
+    if len(labels) == 2 and array.dims[3] == f"partner_{array.dims[2]}":
+        values, labels = np.diagonal(values, axis1=2, axis2=3), labels[:1]
+        label = f"{label}, within each group"
+    names = [", ".join(place) for place in itertools.product(*labels)]
+    values = values.reshape(*values.shape[:2], len(names))
+    if len(names) <= _MOST_BANDS:
+        _with_bands(axes, time, dict(zip(names, np.moveaxis(values, 2, 0), strict=True)))
+    else:
+        _medians(axes, time, values, names)
+    axes.set(xlabel="time", ylabel=label, xlim=(time[0], time[-1]) if len(time) > 1 else None)
+    axes.set_ylim(bottom=min(0, np.nanmin(values)))
+
+
+def _medians(
+    axes: Axes,
+    time: Float[np.ndarray, "time"],
+    values: Float[np.ndarray, "member time group"],
+    names: Sequence[str],
+) -> None:
+    """A line for each of many groups. A scale of colours in their order stands for a legend."""
+    scale = ScalarMappable(
+        Normalize(-0.5, len(names) - 0.5), colormaps["viridis"].resampled(len(names))
+    )
+    axes.set_prop_cycle(color=scale.to_rgba(np.arange(len(names))))
+    axes.plot(time, np.nanmedian(values, axis=0), linewidth=1.2 if len(names) <= 20 else 0.7)
+    bar = axes.figure.colorbar(scale, ax=axes)
+    places, shown = _ticks(names)
+    bar.set_ticks(places, labels=shown)
+    if len(values) > 1:
+        axes.set_title("median of each group")
+
+
+def _ticks(labels: Sequence[str]) -> tuple[range, list[str]]:
+    """The places and the text of as many labels as fit along an axis."""
+    step = -(-len(labels) // _MOST_TICKS)
+    step = step if step < 4 else -(-step // 5) * 5
+    shown = [label if len(label) <= 18 else label[:17] + "\u2026" for label in labels[::step]]
+    return range(0, len(labels), step), shown
+
+
+def _with_bands(
+    axes: Axes,
+    time: Float[np.ndarray, "time"],
+    curves: Mapping[str, Float[np.ndarray, "member time"]],
+) -> None:
+    many = len(next(iter(curves.values()))) > 1
     spans = [(0, 1, "all"), (0.05, 0.95, "5% to 95%"), (0.25, 0.75, "25% to 75%")] if many else []
     legend: list[tuple[Any, str]] = []
     for colour, (group, curve) in zip(COLOURS, curves.items(), strict=False):
         for depth, (low, high, name) in enumerate(spans[1:2] if group else spans):
-            limits = np.nanquantile(curve.values, [low, high], axis=0)
+            limits = np.nanquantile(curve, [low, high], axis=0)
             band = axes.fill_between(
                 time, *limits, color=colour, alpha=0.12 + 0.12 * depth, linewidth=0
             )
             legend += [] if group else [(band, name)]
-        (line,) = axes.plot(time, np.nanmedian(curve.values, axis=0), color=colour)
+        (line,) = axes.plot(time, np.nanmedian(curve, axis=0), color=colour)
         legend += [(line, group or "median")] if group or many else []
     if legend:
         title = "median, 5% to 95%" if many and "" not in curves else None
@@ -52,8 +99,6 @@ def bands(axes: Axes, array: xr.DataArray) -> None:
             frameon=True,
             edgecolor="none",
         )
-    axes.set(xlabel="time", ylabel=label, xlim=(time[0], time[-1]) if len(time) > 1 else None)
-    axes.set_ylim(bottom=min(0, np.nanmin(array.values)))
 
 
 def scatter(axes: Axes, x: tuple[str, Series], y: tuple[str, Series]) -> None:
@@ -98,12 +143,9 @@ def heat_map(
     )
     axes.figure.colorbar(image, ax=axes, shrink=0.75)
     for axis, dim in zip((axes.yaxis, axes.xaxis), matrix.dims, strict=True):
-        labels = [str(label) for label in matrix[dim].values]
-        step = -(-len(labels) // _MOST_TICKS)
-        step = step if step < 4 else -(-step // 5) * 5
-        shown = [label if len(label) <= 18 else label[:17] + "\u2026" for label in labels[::step]]
+        places, shown = _ticks([str(label) for label in matrix[dim].values])
         crowded = axis is axes.xaxis and sum(len(label) + 1 for label in shown) > 24
-        axis.set_ticks(range(0, len(labels), step), shown, rotation=90 if crowded else 0)
+        axis.set_ticks(places, shown, rotation=90 if crowded else 0)
         axis.set_label_text(words(dim).replace("partner ", "partner's "))
     reach = max(abs(low), high)
     if max(values.shape) <= 6 and 0.005 < reach < 1000:
