@@ -150,9 +150,15 @@ def is_occupied(folder: Path) -> bool:
     """Whether a result is there. Anything else but an empty folder is refused."""
     with writing(folder):
         occupied = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
-    if occupied and find_layout(folder) is None:
+    if not occupied:
+        return False
+    if (layout := find_layout(folder)) is None:
         raise InputError(f"{folder}: it exists and is not a jmix result. Choose another name.")
-    return occupied
+    if layout.files and layout.is_copy:
+        raise InputError(
+            f"{folder}: it is a copy of a result that another program wrote. Choose another name."
+        )
+    return True
 
 
 def on_disk(
@@ -314,9 +320,7 @@ def _check_variables(study: Study, layout: Layout, folder: Path) -> None:
         name: [study.design.size, *(len(study.coordinates[dim]) for dim in variable.dims)]
         for name, variable in study.variables.items()
     }
-    if layout.is_copy or any(
-        layout.nodes[name]["shape"] != shapes.get(name) for name in layout.arrays
-    ):
+    if any(layout.nodes[name]["shape"] != shapes.get(name) for name in layout.arrays):
         raise InputError(
             f"{folder}: its arrays are not as jmix writes them for this study, so it cannot be "
             "resumed. Choose another name, or replace it with --overwrite."

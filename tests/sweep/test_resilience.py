@@ -1,7 +1,9 @@
 """Real processes that are killed, race or cannot write. Each must end as if undisturbed."""
 
 import errno
+import io
 import os
+import pickle
 import random
 import shutil
 import signal
@@ -127,7 +129,7 @@ def test_a_shard_that_loses_the_race_to_create_the_result_joins_it(
     def create_while_another_does(*args):
         monkeypatch.setattr(store, "_create", create)
         jmix.run(spec, tmp_path / "r.zarr", shard=(1, 2))
-        create(*args)
+        return create(*args)
 
     monkeypatch.setattr(store, "_create", create_while_another_does)
     xr.testing.assert_equal(jmix.run(spec, tmp_path / "r.zarr", shard=(0, 2)), undisturbed)
@@ -213,12 +215,24 @@ def test_a_dask_worker_that_is_killed_has_its_chunks_redone(spec, undisturbed, t
         )
 
 
+def test_part_of_a_mapped_stack_reaches_workers_as_that_part(tmp_path):
+    from jmix.sweep.cluster import _Pickler
+
+    np.save(tmp_path / "stack.npy", np.arange(1000.0))
+    stack = np.load(tmp_path / "stack.npy", mmap_mode="r")
+    for part in (stack[500:], stack[::-1], stack):
+        packed = io.BytesIO()
+        _Pickler(packed).dump(part)
+        np.testing.assert_array_equal(pickle.loads(packed.getvalue()), part)
+    assert packed.tell() < 1000
+
+
 def test_local_workers_listen_on_loopback_only():
     import psutil
 
     from jmix.sweep.cluster import connect
 
-    with connect(1):
+    with connect(1) as client:
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         listening = {
             c.laddr.ip
@@ -227,6 +241,8 @@ def test_local_workers_listen_on_loopback_only():
             if c.status == "LISTEN"
         }
     assert listening == {"127.0.0.1"}
+    with pytest.raises(jmix.InputError, match="client is closed"), connect(client):
+        pass
 
 
 @pytest.mark.parametrize("backend", ["fused", "diffrax"])
