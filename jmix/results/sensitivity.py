@@ -4,7 +4,7 @@ import itertools
 import json
 import statistics
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -30,6 +30,21 @@ _TITLES = {
 }
 
 
+# What rounding may leave in an output: a share of its size, and an amount where it should be 0.
+_ROUNDING = {"float64": (1e-11, 1e-12), "float32": (1e-5, 1e-6)}
+# The errors of a trajectory's steps add up to a few times the tolerance of each.
+_TOLERANCES = 5
+
+
+class _Found(NamedTuple):
+    """One output's estimates. If they are withheld they are NaN, and `withheld` says why."""
+
+    estimates: indices.Estimates
+    lost: int
+    rows: int
+    withheld: str | None
+
+
 def is_probing(result: xr.Dataset) -> bool:
     return "factors" in result.attrs
 
@@ -40,6 +55,8 @@ def sensitivity_indices(result: ResultSource, *, confidence: float = 0.95) -> xr
     Each index has the dimensions `output` and `factor`, and comes with `_low` and `_high`, the ends
     of its confidence interval. The first is the one to rank by. A row of the design with a failed
     member is left out whole and counted in `rows_lost`; above 1% of rows, the indices are NaN.
+    They are NaN too for an output that varies by no more than rounding or the solver's tolerance.
+    The attribute `withheld` gives each such output's reason, as JSON.
     """
     result = open_result(result)
     if not is_probing(result):
@@ -57,17 +74,18 @@ def sensitivity_indices(result: ResultSource, *, confidence: float = 0.95) -> xr
     )
     if (result["status"].values == Status.NOT_COMPUTED).any():
         raise InputError(
-            "result: it is not finished. Run the same command again, or the remaining shards."
+            "result: it is not finished, or is damaged. Run the same command again, or the "
+            "remaining shards."
         )
     names = [name for name in named(result, "output") if result[name].ndim == 1]
-    # Division by a variance of 0 leaves NaN, which is reported.
+    # What does not come out finite is withheld.
     with np.errstate(all="ignore"):
         found = [_estimate(result, name, method, factors) for name in names]
     reach = statistics.NormalDist().inv_cdf((1 + confidence) / 2)
     variables: dict[str, Any] = {}
-    for index in found[0][0]:
+    for index in found[0].estimates:
         value, error = (
-            np.array([estimates[index][part] for estimates, *_ in found]) for part in (0, 1)
+            np.array([each.estimates[index][part] for each in found]) for part in (0, 1)
         )
         for suffix, values in (
             ("", value),
@@ -75,17 +93,16 @@ def sensitivity_indices(result: ResultSource, *, confidence: float = 0.95) -> xr
             ("_high", value + reach * error),
         ):
             variables[index + suffix] = (("output", "factor"), values)
-    variables["rows_lost"] = ("output", [lost for _, lost, _ in found])
+    variables["rows_lost"] = ("output", [each.lost for each in found])
     coordinates = {"output": names, "factor": [factor["name"] for factor in factors]}
-    return xr.Dataset(
-        variables, coordinates, {"method": method, "rows": found[0][2], "confidence": confidence}
-    )
+    withheld = {name: f.withheld for name, f in zip(names, found, strict=True) if f.withheld}
+    about = {"method": method, "rows": found[0].rows, "confidence": confidence}
+    return xr.Dataset(variables, coordinates, about | {"withheld": json.dumps(withheld)})
 
 
 def _estimate(
     result: xr.Dataset, name: str, method: str, factors: list[Mapping[str, Any]]
-) -> tuple[indices.Estimates, int, int]:
-    """One output's estimates, the rows that were lost, and the rows in all."""
+) -> _Found:
     length = {"sobol": len(factors) + 2, "morris": len(factors) + 1}.get(method, 1)
     values = result[name].values.astype(float).reshape(-1, length)
     whole = np.isfinite(values).all(axis=1)
@@ -96,6 +113,15 @@ def _estimate(
         whole &= np.isfinite(squares).all(axis=1)
     lost = int((~whole).sum())
     if lost > MOST_LOST * len(whole):
+        withheld: str | None = (
+            f"{lost:,} of the rows have a failed member or no finite value. Narrow the ranges"
+        )
+    else:
+        withheld = _why_flat(result, name, values[whole])
+        # Sobol's variance comes from the first two members of each row alone.
+        if method == "sobol" and not withheld and _why_flat(result, name, values[whole, :2]):
+            withheld = "it varies in too few members. Raise members in [design]"
+    if withheld:
         values, whole = np.full_like(values, np.nan), np.ones_like(whole)
 
     if method == "sobol":
@@ -111,13 +137,45 @@ def _estimate(
         estimates = indices.morris(effects, [len(each["entries"]) == 1 for each in factors])
     elif method == "derivative":
         estimates = indices.derivative_based(squares[whole] + 0 * values[whole], values[whole, 0])
-    elif not np.ptp(values[whole]) > 0:
+    elif withheld:
         estimates = {"prcc": (np.full(len(factors), np.nan),) * 2}
     else:
         first, kept = result.isel(member=slice(MOST_ROWS_RANKED)), whole[:MOST_ROWS_RANKED]
         inputs = [_entries(first[each["parameter"]], each)[kept] for each in factors]
-        estimates = indices.partial_rank_correlation(inputs, values[:MOST_ROWS_RANKED][kept, 0])
-    return estimates, lost, len(whole)
+        output = _rounded(values[:MOST_ROWS_RANKED][kept, 0], _ROUNDING[result[name].dtype.name][0])
+        estimates = indices.partial_rank_correlation(inputs, output)
+    pairs = np.array(list(estimates.values()))
+    if not withheld and (np.isinf(pairs).any() or np.isnan(pairs[0]).any()):
+        withheld = "its values or slopes are too large to square. Narrow the ranges"
+    if withheld:
+        estimates = dict.fromkeys(estimates, (np.full(len(factors), np.nan),) * 2)
+    return _Found(estimates, lost, len(whole), withheld)
+
+
+def _why_flat(result: xr.Dataset, name: str, values: np.ndarray) -> str | None:
+    """Why the differences among an output's values mean nothing, if they do not."""
+    size, spread = np.abs(values).mean(), values.std()
+    share, amount = _ROUNDING[result[name].dtype.name]
+    solve = json.loads(result.attrs["spec"])["solve"]
+    if not np.ptp(values):
+        return "it does not vary"
+    if spread <= share * size + amount:
+        return f"it varies only as much as rounding does (by {spread:.1g})"
+    # A result that does not say which outputs come from its trajectory may mean any of them.
+    solved = result[name].attrs.get("from_trajectory", "stiff" in result)
+    if solved and spread <= _TOLERANCES * (solve["rtol"] * size + solve["atol"]):
+        return (
+            f"it varies only within the solver's tolerance (by {spread:.1g}). If so little "
+            "matters, lower rtol and atol in [solve]"
+        )
+    return None
+
+
+def _rounded(values: np.ndarray, share: float) -> np.ndarray:
+    """Values that differ by rounding alone made equal, so that their ranks are tied."""
+    step = 2.0 ** np.floor(np.log2(share))
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(fraction / step) * step, exponent)
 
 
 def _entries(array: xr.DataArray, factor: Mapping[str, Any]) -> np.ndarray:
@@ -167,14 +225,11 @@ def ranking(result: xr.Dataset) -> list[str]:
 
 
 def _table(own: xr.Dataset, output: str) -> list[str]:
-    names, lost, rows = index_names(own), int(own["rows_lost"]), own.attrs["rows"]
-    if lost > MOST_LOST * rows:
-        return [
-            f"{output}: no indices, since {lost:,} of the rows have a failed member or no finite "
-            "value. Narrow the ranges."
-        ]
-    if np.isnan(own[names[0]]).all() or not own[names[0]].any():
-        return [f"{output}: no indices, since it does not vary."]
+    names, lost = index_names(own), int(own["rows_lost"])
+    if reason := json.loads(own.attrs["withheld"]).get(output):
+        return [f"{output}: no indices, since {reason}."]
+    if not own[names[0]].any():
+        return [f"{output}: it varies, but this method sees no factor's effect. Try another."]
 
     def cell(name: str, place: int) -> str:
         value, low, high = (float(own[name + end][place]) for end in ("", "_low", "_high"))
@@ -189,7 +244,8 @@ def _table(own: xr.Dataset, output: str) -> list[str]:
             *([f"  {factors[i]}", *(cell(name, i) for name in names)] for i in shown),
         ]
     )
-    lines += [f"  and {len(factors) - len(shown)} weaker factors"] * (len(factors) > len(shown))
+    if len(factors) > len(shown):
+        lines.append(f"  and {len(factors) - len(shown)} weaker factors")
     if "first_order" in own and "affinity" in factors:
         alone, total = (
             max(float(own[name].sel(factor="affinity")), 0) for name in ("first_order", "total")
@@ -205,8 +261,11 @@ def _table(own: xr.Dataset, output: str) -> list[str]:
         for a, b in itertools.pairwise(shown[:5])
         if size[a] - reach[a] < size[b] + reach[b] and size[a] > 0.1 * size[0]
     ]
-    lines += [
-        f"  Warning: the intervals are too wide to rank {', '.join(close)}. Raise members in "
-        "[design]."
-    ] * bool(close)
-    return lines + [f"  Warning: {lost:,} rows with a failed member are left out."] * bool(lost)
+    if close:
+        lines.append(
+            f"  Warning: the intervals are too wide to rank {', '.join(close)}. Raise members in "
+            "[design]."
+        )
+    if lost:
+        lines.append(f"  Warning: {lost:,} rows with a failed member are left out.")
+    return lines

@@ -141,3 +141,50 @@ def test_the_figure_shows_the_indices():
     bars, heat = jmix.plot_result(result).axes[:2]
     assert_allclose([bar.get_width() for bar in bars.patches[:4]], np.sort(total)[::-1])
     assert_allclose(heat.images[0].get_array(), total[[[0, 1], [1, 2]]])
+
+
+@pytest.mark.parametrize("method", ["sobol", "morris", "prcc", "derivative"])
+def test_rounding_is_not_ranked_and_a_small_true_effect_is(method):
+    """With equal activities phi moves nothing, and R0 is transmission over recovery."""
+    model = {"kind": "sis", "population": [3, 7, 11], "activity": [1.3] * 3}
+    spec = {
+        "model": model | {"initial_prevalence": 0.1, "transmission": 1.7, "recovery": 0.9},
+        "mixing": {"kind": "general"},
+        "vary": {"affinity": {"uniform": [0, 1]}, "transmission": {"uniform": [1.7, 1.7 + 1e-15]}},
+        "design": {"members": 64},
+        "record": {"outputs": ["r0"]},
+    }
+    result = jmix.run_sensitivity(spec, method=method)
+    assert np.ptp(result["r0"].values) > 0
+    assert jmix.sensitivity_indices(result).drop_vars("rows_lost").to_array().isnull().all()
+    assert "r0: no indices, since it varies only as much as rounding" in jmix.summarise(result)
+    spec["vary"]["transmission"] = {"uniform": [1.7, 1.7 + 1e-7]}
+    found = jmix.sensitivity_indices(jmix.run_sensitivity(spec, method=method))
+    mixing, transmission = next(iter(found.values()))[0]
+    assert transmission > 100 * abs(mixing)
+
+
+def test_the_solvers_error_is_not_ranked():
+    """Long after the start, the prevalence has forgotten where it began."""
+    spec = core_spec(
+        vary={"initial_prevalence": {"uniform": [0.1, 0.9]}},
+        design={"members": 64},
+        solve={"until": 400, "rtol": 1e-4},
+        record={"outputs": ["final_prevalence", "peak_prevalence"]},
+    )
+    result = jmix.run_sensitivity(spec)
+    assert "final_prevalence: no indices, since it varies only within the solver's tolerance" in (
+        jmix.summarise(result)
+    )
+    total = jmix.sensitivity_indices(result)["total"]
+    assert_allclose(total.sel(output="peak_prevalence"), 1, atol=0.1)
+
+
+def test_no_index_is_infinite():
+    result = of_function("sobol", 16)
+    result["ishigami"].values[:] = np.arange(result.sizes["member"]) == 3
+    result["linear"].values[:] *= 1e200
+    assert jmix.sensitivity_indices(result)["total"].isnull().all()
+    text = jmix.summarise(result)
+    assert "varies in too few members" in text
+    assert "too large to square" in text
