@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -98,3 +99,10 @@ def deviance(counts, p):
     return 2 * np.sum(
         counts[seen] * np.log(counts[seen] / (counts.sum(axis=1, keepdims=True) * p)[seen])
     )
+
+
+def derivatives(function, x):
+    """A JAX function's value and first three derivatives, by reverse and forward mode in turn."""
+    first = jax.grad(function)
+    second = jax.jacfwd(first)
+    return jax.jit(lambda x: [f(x) for f in (function, first, second, jax.grad(second))])(x)

@@ -12,9 +12,10 @@ from jmix.arrays import ByGroup, Scalar, choose, floats, ratio
 from jmix.errors import InputError
 from jmix.models.base import State
 from jmix.models.epidemic.base import Epidemic
-from jmix.numerics.eigenvalues import leading_eigenvalue, leading_projector, spectral_abscissa
+from jmix.numerics.eigenvalues import leading_eigenvalue, leading_projector
 from jmix.numerics.linear import Square
 from jmix.numerics.roots import resting_state, root_between
+from jmix.numerics.spectrum import abscissa_is_smooth, spectral_abscissa
 from jmix.parameters import BY_GROUP, NUMBER, Path, lookup, replace
 
 ByTwo = Float[ArrayLike, "*#members 2"]
@@ -71,7 +72,7 @@ def _r0(at: Moment) -> Scalar:
 
 def _contributions(at: Moment) -> ByGroup:
     projector, _ = leading_projector(at.model.next_generation(at.state))
-    return at.model.cases_by_group(jnp.sum(projector * jnp.eye(len(projector)), axis=1))
+    return at.model.cases_by_group(jnp.diagonal(projector))
 
 
 def _growth_rate(at: Moment) -> Scalar:
@@ -133,10 +134,13 @@ def _jacobian(at: Moment) -> Square:
 def _endemic_stable(at: Moment) -> Scalar:
     # A conserved total has an eigenvalue of 0, which counts as stable.
     jacobian = _jacobian(at)
-    return 1.0 * (
-        spectral_abscissa(jacobian)
-        <= jnp.finfo(jacobian.dtype).eps ** 0.7 * jnp.max(jnp.abs(jacobian))
-    )
+    rounding = jnp.finfo(jacobian.dtype).eps ** 0.7 * jnp.max(jnp.abs(jacobian))
+    return _unless_positive(spectral_abscissa(jacobian) - rounding)
+
+
+def _unless_positive(rate: Scalar) -> Scalar:
+    """1 or 0, or NaN for a rate that was not found."""
+    return jnp.where(jnp.isnan(rate), jnp.nan, rate <= 0).astype(rate.dtype)
 
 
 OF_A_THRESHOLD = {
@@ -161,7 +165,7 @@ OF_A_THRESHOLD = {
         "1 if a small outbreak dies out",
         Needs.DISEASE_FREE,
         NUMBER,
-        lambda at: 1.0 * (_growth_rate(at) < 0),
+        lambda at: 1 - _unless_positive(-_growth_rate(at)),
         smooth=off_threshold,
     ),
     "endemic_growth_rate": Output(
@@ -169,6 +173,7 @@ OF_A_THRESHOLD = {
         Needs.ENDEMIC,
         NUMBER,
         lambda at: spectral_abscissa(_jacobian(at)),
+        smooth=lambda at: abscissa_is_smooth(_jacobian(at)),
     ),
     "endemic_stable": Output(
         "1 if the endemic state is stable", Needs.ENDEMIC, NUMBER, _endemic_stable

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jmix.arrays import ByGroup, Matrix, Scalar, ratio
+from jmix.arrays import ByGroup, Matrix, Scalar, ratio, slack
 from jmix.mixing.axioms import Labels, label
-from jmix.numerics.linear import inverse, solve
+from jmix.numerics.linear import solve, solve_singular
 
 _MOST_STEPS = 80
 # log h, its mismatch and coupling, and the steps taken.
@@ -25,11 +25,10 @@ def _mismatch(logs: ByGroup, weights: Matrix) -> tuple[ByGroup, Matrix]:
     )
 
 
-def _damped(coupling: Matrix, damping: Scalar | float) -> Matrix:
-    # Between two sides that mix only with each other the Jacobian is singular, since one side's h
-    # may grow as the other's shrinks. That changes no flow, so a little damping does no harm.
-    least = jnp.finfo(coupling.dtype).eps ** 0.6
-    return coupling + jnp.eye(len(coupling), dtype=coupling.dtype) * (1 + least + damping)
+def _jacobian(coupling: Matrix, damping: Scalar | float = 0.0) -> Matrix:
+    # Between two sides that mix only with each other it is singular, since one side's h may grow
+    # as the other's shrinks. That changes no flow, so a little damping does no harm.
+    return coupling + jnp.eye(len(coupling), dtype=coupling.dtype) * (1 + damping)
 
 
 @jax.custom_jvp
@@ -43,7 +42,7 @@ def log_scaling(weights: Matrix) -> ByGroup:
 
     def improve(carry: _Iterate) -> _Iterate:
         logs, mismatch, coupling, steps = carry
-        move = solve(_damped(coupling, 0.1 * jnp.max(jnp.abs(mismatch))), mismatch)
+        move = solve(_jacobian(coupling, slack(logs) + 0.1 * jnp.max(jnp.abs(mismatch))), mismatch)
         logs = logs - move / jnp.maximum(jnp.max(jnp.abs(move)) / 2, 1)
         return logs, *_mismatch(logs, weights), steps + 1
 
@@ -60,7 +59,7 @@ def log_scaling(weights: Matrix) -> ByGroup:
 def _implicitly(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[ByGroup, ByGroup]:
     logs = log_scaling(*primals)
     (_, coupling), (push, _) = jax.jvp(lambda weights: _mismatch(logs, weights), primals, tangents)
-    return logs, -inverse(_damped(coupling, 0.0)) @ push
+    return logs, solve_singular(_jacobian(coupling), -push, 0 * push, slack(logs))
 
 
 def scaled(kernel: Matrix, share: ByGroup, wanted: ByGroup) -> Matrix:

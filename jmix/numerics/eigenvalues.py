@@ -1,118 +1,213 @@
-"""The eigenvalue with the largest real part, from powers of the matrix."""
+"""The leading eigenvalue of a matrix with no negative entry off its diagonal, with a proof.
+
+Powers of such a matrix A can stand still without having converged, as between two sexes or round
+a ring, and they crawl where groups hardly mix. So the eigenvalue is squeezed between two bounds,
+and is NaN unless they meet. Two facts give the bounds:
+
+- For any positive v, it lies between the least and the greatest of (A v)_i / v_i (Collatz and
+  Wielandt). These meet at the eigenvector, unless the population is split.
+- It is below s exactly when eliminating sI - A, with no exchange of rows, meets only positive
+  pivots. This holds for split populations and for repeated eigenvalues too.
+
+A few products with A settle well-mixed populations. For the rest, each round inverts sI - A for an
+s just under the upper bound. Either a pivot fails and the bounds have met, or the inverse has no
+negative entry and products with it sharpen v, however small the gap to the next eigenvalue (Noda).
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from jmix.arrays import ByGroup, Flag, Scalar
-from jmix.numerics.linear import Square
+from jmix.arrays import Flag, Scalar, choose, nan_unless, slack
+from jmix.numerics.linear import Square, inverse, inverse_in_order
 
-# From this size, a few dozen products with a vector cost less than a few squarings.
+Vector = Float[Array, "n"]
+
+# From this size, a few dozen products with a vector cost less than a few inverses.
 _LARGE = 12
+# Noda's rounds crawl at a defective eigenvalue. After so many, halving takes over.
+_QUICK_ROUNDS, _MOST_ROUNDS = 8, 250
+
+
+class _Bounds(NamedTuple):
+    low: Scalar
+    high: Scalar
+    # The best positive vector so far, and the eigenvalue that it suggests.
+    vector: Vector
+    guess: Scalar
+    turns: Scalar
+
+
+def _eye(matrix: Square) -> Square:
+    return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
 def _lifted(matrix: Square) -> tuple[Square, Scalar]:
-    """A + cI, with the least c that leaves no negative entry, and c."""
-    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-    lift = -jnp.minimum(jnp.min(jnp.sum(matrix * eye, axis=1)), 0)
-    return matrix + eye * lift, lift
+    """A + cI, with the least c that leaves no negative entry but for rounding, and c."""
+    lift = -jnp.minimum(jnp.min(jnp.diagonal(matrix)), 0)
+    return jnp.maximum(matrix + _eye(matrix) * lift, 0), lift
 
 
-def leading_projector(matrix: Square, needed: Flag | bool = True) -> tuple[Square, Flag]:
-    """v u^T / (u . v) for the leading right and left eigenvectors, and whether they are unique.
+def _sharpened(matrix: Square, bounds: _Bounds, step: Square, products: int) -> _Bounds:
+    """The bounds after so many products of their vector with `step`."""
+    least = jnp.finfo(matrix.dtype).tiny ** 0.5
 
-    The matrix must have no negative entry off its diagonal. The cost hardly depends on the gap to
-    the next eigenvalue. The result is the limit of (A + cI)^m scaled to trace 1. The shift c makes
-    every entry non-negative, and breaks the tie between +rho and -rho in a cycle, such as infection
-    between two sexes. Where the eigenvalue is repeated, the result is its eigenvectors' mean.
-    Unless `needed`, nothing is squared and the result is of no use.
-    """
-    matrix = jax.lax.stop_gradient(matrix)
-    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-    lifted, _ = _lifted(matrix)
-    shift = 0.25 * jnp.mean(jnp.sum(lifted, axis=1))
-    start = lifted + eye * jnp.where(shift == 0, 1, shift)
-    precision = jnp.finfo(matrix.dtype)
+    def multiply(_: int, vector: Vector) -> Vector:
+        image = step @ (vector + least)
+        return image * (1 / jnp.sum(image))
 
-    def unsettled(gap: Scalar) -> Flag:
-        return jnp.abs(gap) > precision.eps**0.5
+    vector = jax.lax.fori_loop(0, products, multiply, bounds.vector)
+    usable = jnp.all(vector >= 0)
+    vector = jnp.where(usable, jnp.maximum(vector, least**1.5), bounds.vector)
+    image = matrix @ vector
+    growth = image / vector
+    low, high = jnp.maximum(bounds.low, growth.min()), jnp.minimum(bounds.high, growth.max())
+    return _Bounds(low, high, vector, jnp.sum(image) / jnp.sum(vector), bounds.turns + 1)
 
-    def square(carry: tuple[Square, Scalar, Scalar]) -> tuple[Square, Scalar, Scalar]:
-        power, _, turns = carry
-        power = power @ power
-        trace = jnp.sum(power * eye)
-        # 1 - trace measures what is left of the other eigenvalues, before this squaring.
-        return power * (1 / trace), 1 - trace, turns + 1
 
-    one = jnp.ones((), matrix.dtype)
-    projector, gap, _ = jax.lax.while_loop(
-        lambda carry: unsettled(carry[1]) & (carry[2] < precision.nmant - 8),
-        square,
-        (start * (1 / jnp.sum(start * eye)), one * needed, 0 * one),
+def _without_dead_ends(matrix: Square) -> Square:
+    """The matrix less the links that lead to no cycle, which change no eigenvalue."""
+    links = matrix * (1 - _eye(matrix))
+
+    def prune(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
+        alive = jnp.sign(links @ carry[0])
+        return alive, jnp.sum(alive) < jnp.sum(carry[0])
+
+    everyone = jnp.ones(len(matrix), matrix.dtype)
+    alive, _ = jax.lax.while_loop(lambda carry: carry[1], prune, (everyone, jnp.array(True)))
+    return matrix * jnp.maximum(alive, _eye(matrix))
+
+
+@jax.jit
+def _spectral_radius(matrix: Square) -> Scalar:
+    """That of a matrix with no negative entry."""
+    matrix = _without_dead_ends(matrix)
+    size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+    own, norm = jnp.max(jnp.diagonal(matrix)), jnp.max(jnp.sum(matrix, axis=1))
+
+    def tolerance(value: Scalar) -> Scalar:
+        return (32 + size / 8) * eps * value
+
+    def apart(bounds: _Bounds) -> Flag:
+        return bounds.high - bounds.low > tolerance(bounds.high)
+
+    def invert(bounds: _Bounds) -> _Bounds:
+        low, high, turns = bounds.low, bounds.high, bounds.turns
+        trial = jnp.where(turns < _QUICK_ROUNDS, high - tolerance(high) / 2, (low + high) / 2)
+        resolvent, pivot = inverse_in_order(trial * _eye(matrix) - matrix)
+        bounds = bounds._replace(
+            low=jnp.where(pivot <= 0, trial, low), high=jnp.where(pivot > 0, trial, high)
+        )
+        sharper = _sharpened(matrix, bounds, resolvent, 6 + size // 8)
+        return choose(pivot > 0, sharper, bounds._replace(turns=turns + 1))
+
+    zero = jnp.zeros_like(norm)
+    bounds = _Bounds(own, norm, jnp.ones(size, matrix.dtype), norm, zero)
+    if size < _LARGE:
+        bounds = _sharpened(matrix, bounds, matrix, 4)
+    else:
+        bounds = jax.lax.while_loop(
+            lambda bounds: apart(bounds) & (bounds.turns < 4 + size // 32),
+            lambda bounds: _sharpened(matrix, bounds, matrix, 8),
+            bounds,
+        )
+    bounds = jax.lax.while_loop(
+        lambda bounds: apart(bounds) & (bounds.turns < _MOST_ROUNDS),
+        invert,
+        bounds._replace(turns=zero),
     )
-    return projector, ~unsettled(gap)
-
-
-def leading_eigenvalue(matrix: Square) -> Scalar:
-    """As `leading_projector`, but the eigenvalue: for a non-negative matrix, its spectral radius.
-
-    Its first derivative is exact, u^T dA v / (u . v), because the projector is held fixed.
-    """
-    return _by_squaring(matrix) if len(matrix) < _LARGE else _by_iterating(matrix)
-
-
-def _by_squaring(matrix: Square, needed: Flag | bool = True) -> Scalar:
-    endless = jnp.any(matrix == jnp.inf)
-    projector, _ = leading_projector(jnp.where(endless, 0, matrix), needed)
-    return jnp.where(endless, jnp.inf, jnp.sum(jnp.where(endless, 0, matrix) * projector.T))
+    radius = jnp.clip(bounds.guess, bounds.low, bounds.high)
+    radius = jnp.where(bounds.high - own <= tolerance(own), own, radius)
+    return jnp.where(apart(bounds) | ~jnp.isfinite(norm), jnp.nan, radius)
 
 
 @jax.custom_jvp
-def _by_iterating(matrix: Square) -> Scalar:
-    """The power method where it proves its answer, and squaring elsewhere.
+def leading_eigenvalue(matrix: Square) -> Scalar:
+    """The eigenvalue with the largest real part: for a non-negative matrix, its spectral radius.
 
-    For any positive v, the least and the greatest of (A v)_i / v_i bound the eigenvalue (Collatz
-    and Wielandt).
+    It is NaN if it cannot be proved, as where an entry off the diagonal is negative. Derivatives
+    of every order are exact. Where the eigenvalue is repeated they are those of the copies' mean,
+    as for `jnp.max`: right along any direction in which a derivative exists.
+
+    >>> print(f"{leading_eigenvalue(jnp.array([[0.0, 1.0], [4.0, 0.0]])):.4f}")
+    2.0000
     """
     lifted, lift = _lifted(matrix)
-    rounding = 32 * jnp.finfo(matrix.dtype).eps
-
-    def multiply(
-        carry: tuple[ByGroup, Scalar, Flag, Scalar],
-    ) -> tuple[ByGroup, Scalar, Flag, Scalar]:
-        vector, _, _, turns = carry
-        image = lifted @ vector
-        growth = jnp.sum(image) / jnp.sum(vector)
-        proved = jnp.all(jnp.abs(image - growth * vector) < rounding * growth * vector)
-        return image * (1 / growth), growth, proved, turns + 1
-
-    zero = jnp.zeros((), matrix.dtype)
-    _, growth, proved, _ = jax.lax.while_loop(
-        lambda carry: ~carry[2] & (carry[3] < 2 * len(matrix)),
-        multiply,
-        (jnp.ones(len(matrix), matrix.dtype), zero, jnp.array(False), zero),
-    )
-    # Under vmap a cond would square every member's matrix.
-    return jnp.where(proved, growth - lift, _by_squaring(matrix, ~proved))
+    lowest = jnp.min(matrix + _eye(matrix) * lift)
+    value = nan_unless(lowest >= -slack(matrix) * jnp.max(lifted), _spectral_radius(lifted) - lift)
+    return jnp.where(jnp.any(matrix == jnp.inf), jnp.inf, value)
 
 
-_by_iterating.defjvp(lambda matrix, change: jax.jvp(_by_squaring, matrix, change))
+@leading_eigenvalue.defjvp
+def _by_the_projector(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Scalar, Scalar]:
+    value = leading_eigenvalue(*primals)
+    projector = _projector(*primals, value)
+    return value, jnp.sum(tangents[0] * (projector.T / jnp.sum(jnp.diagonal(projector))))
 
 
-def spectral_abscissa(matrix: Square) -> Scalar:
-    """The largest real part among any matrix's eigenvalues: how fast exp(A t) grows in the end."""
-    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-    norm = jax.lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)))
-    span = 0.25 / jnp.where(norm > 0, norm, 1)
-    power = eye
-    for order in range(12, 0, -1):
-        power = eye + (span / order) * matrix @ power
+def leading_projector(matrix: Square) -> tuple[Square, Flag]:
+    """v u^T / (u . v) for the leading right and left eigenvectors, and whether they are unique.
 
-    def square(_: int, carry: tuple[Square, Scalar, Scalar]) -> tuple[Square, Scalar, Scalar]:
-        power, rate, span = carry
+    Where the eigenvalue is repeated, it is the mean over the eigenvectors, or NaN if there are too
+    few of them.
+    """
+    projector = _projector(matrix, leading_eigenvalue(matrix))
+    copies = jnp.sum(jnp.diagonal(projector))
+    return projector / copies, copies < 1.5
+
+
+@jax.custom_jvp
+@jax.jit
+def _projector(matrix: Square, value: Scalar) -> Square:
+    """The projector on the eigenvectors of the leading eigenvalue `value`.
+
+    It is the limit of the powers of (sI - A)^-1 for s just above that, and is proved by P P = P.
+    """
+    precision = jnp.finfo(matrix.dtype)
+    lifted, lift = _lifted(matrix)
+    above = precision.eps**0.5 * jnp.where(value + lift > 0, value + lift, 1)
+    resolvent, _ = inverse_in_order(_eye(matrix) * (value + lift + above) - lifted)
+
+    def square(carry: tuple[Square, Square, Scalar, Scalar]) -> tuple[Square, ...]:
+        power, early, _, turns = carry
         power = power @ power
-        size = jnp.sqrt(jnp.sum(power**2))
-        return power * (1 / size), rate + jnp.log(size) / (2 * span), 2 * span
+        # 1 - trace measures what was left of the other eigenvalues before this squaring.
+        trace = jnp.sum(jnp.diagonal(power))
+        power = power * (1 / trace)
+        return power, jnp.where(turns < 2, power, early), 1 - trace, turns + 1
 
-    return jax.lax.fori_loop(0, jnp.finfo(matrix.dtype).nmant - 4, square, (power, 0 * span, span))[
-        1
-    ]
+    def unsettled(left: Scalar) -> Flag:
+        return jnp.abs(left) > precision.eps**0.5
+
+    start, one = resolvent * (1 / jnp.sum(jnp.diagonal(resolvent))), jnp.ones_like(value)
+    power, early, left, _ = jax.lax.while_loop(
+        lambda carry: unsettled(carry[2]) & (carry[3] < precision.nmant // 3),
+        square,
+        (start, start, one, 0 * one),
+    )
+    # Later powers would weigh the copies of a repeated eigenvalue by their rounding errors.
+    mean = jnp.where(unsettled(left), early, power)
+    projector = mean * (1 / jnp.sum(mean * mean.T))
+    residual = jnp.max(jnp.abs(projector @ projector - projector))
+    return nan_unless(residual <= precision.eps**0.25 * jnp.max(projector), projector)
+
+
+@_projector.defjvp
+def _turning(
+    primals: tuple[Square, Scalar], tangents: tuple[Square, Scalar]
+) -> tuple[Square, Square]:
+    projector = _projector(*primals)
+    return projector, projector_change(*primals, projector, tangents[0])
+
+
+def projector_change(matrix: Square, value: Scalar, projector: Square, change: Square) -> Square:
+    """How an eigenvalue's projector P moves with the matrix: S dA P + P dA S (Kato).
+
+    S inverts value I - A on the other eigenvectors, and is 0 on this eigenvalue's.
+    """
+    size = jax.lax.stop_gradient(jnp.abs(value) + jnp.max(jnp.abs(jnp.diagonal(matrix))))
+    size = jnp.where(size > 0, size, 1)
+    others = inverse(value * _eye(matrix) - matrix + size * projector) - projector / size
+    return others @ change @ projector + projector @ change @ others

@@ -4,12 +4,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jmix.arrays import Scalar
+
 Square = Float[Array, "n n"]
+Matrices = Float[Array, "*stack n n"]
+Columns = Float[Array, "*stack n column"]
+
+# Larger matrices are inverted by halves, since products run faster than elimination.
+_LARGEST_BLOCK = 48
 
 
-@jax.custom_jvp
-def solve(matrix: Square, right: Float[Array, "n *columns"]) -> Float[Array, "n *columns"]:
-    """x with matrix @ x = right, by Gauss-Jordan elimination with partial pivoting."""
+def _eliminated(matrix: Square, right: Float[Array, "n column"]) -> Float[Array, "n column"]:
+    """Gauss-Jordan elimination with partial pivoting."""
     size = len(matrix)
     rows = jnp.arange(size)
 
@@ -26,8 +32,21 @@ def solve(matrix: Square, right: Float[Array, "n *columns"]) -> Float[Array, "n 
         table = jnp.where(chosen[:, None], displaced, table) - entries[:, None] * pivot
         return jnp.where(here[:, None], pivot, table)
 
-    table = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
-    return jax.lax.fori_loop(0, size, eliminate, table)[:, size:].reshape(right.shape)
+    table = jnp.concatenate([matrix, right], axis=1)
+    return jax.lax.fori_loop(0, size, eliminate, table)[:, size:]
+
+
+def by_elimination(matrix: Matrices, right: Columns) -> Columns:
+    """`solve` for a stack of systems in plain arithmetic, which the fused kernel can trace."""
+    return jnp.vectorize(_eliminated, signature="(n,n),(n,k)->(n,k)")(matrix, right)
+
+
+@jax.custom_jvp
+def solve(matrix: Square, right: Float[Array, "n *columns"]) -> Float[Array, "n *columns"]:
+    """x with matrix @ x = right."""
+    dtype = jnp.result_type(matrix, right)
+    columns = right.reshape(len(matrix), -1).astype(dtype)
+    return by_elimination(matrix.astype(dtype), columns).reshape(right.shape)
 
 
 @solve.defjvp
@@ -40,3 +59,45 @@ def _by_the_inverse(
 
 def inverse(matrix: Square) -> Square:
     return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def inverse_in_order(matrix: Square, halvings: int = 3) -> tuple[Square, Scalar]:
+    """The inverse with no exchange of rows, and the first pivot that is not positive, or the last.
+
+    Where no entry off the diagonal is positive and every pivot is, only the diagonal suffers any
+    cancellation. So even the smallest entries keep their digits, as they do not in LAPACK.
+    """
+    if len(matrix) > _LARGEST_BLOCK and halvings:
+        half = len(matrix) // 2
+        first, pivot = inverse_in_order(matrix[:half, :half], halvings - 1)
+        across, down = first @ matrix[:half, half:], matrix[half:, :half]
+        last, later = inverse_in_order(matrix[half:, half:] - down @ across, halvings - 1)
+        below = -last @ (down @ first)
+        whole = jnp.block([[first - across @ below, -across @ last], [below, last]])
+        return whole, jnp.where(pivot > 0, later, pivot)
+
+    one = jnp.ones(1, matrix.dtype)
+
+    def exchange(_: int, carry: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
+        # The first row and column move to the end, so that the pivot is always in the corner.
+        table, pivot = carry
+        column, row = jnp.append(table[1:, 0], one), jnp.append(table[0, 1:], -one)
+        following = jnp.pad(table[1:, 1:], (0, 1)) - column[:, None] * (row * (1 / table[0, 0]))
+        return following, jnp.where(pivot > 0, table[0, 0], pivot)
+
+    return jax.lax.fori_loop(0, len(matrix), exchange, (matrix, one[0]))
+
+
+def solve_singular(
+    matrix: Square, right: Float[Array, "n"], start: Float[Array, "n"], damping: Scalar | float
+) -> Float[Array, "n"]:
+    """x with matrix @ x = right, which keeps of `start` whatever the equations leave open.
+
+    One product with the inverse of matrix + damping I would not do: the damping biases it, and
+    its entries are as large as 1 / damping, so their rounding spoils the answer. Each further
+    product, with what is left of the right side, removes most of both errors.
+    """
+    nearly = inverse(matrix + damping * jnp.eye(len(matrix), dtype=matrix.dtype))
+    for _ in range(6):
+        start = start + nearly @ (right - matrix @ start)
+    return start

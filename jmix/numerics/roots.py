@@ -1,45 +1,50 @@
-"""Roots and resting states. Each is NaN when not found, and has exact first derivatives."""
+"""Roots and resting states. Each is NaN unless its residual is small.
 
+Derivatives come from the equations that the answer obeys, and not from the search. Each rule calls
+the search for its answer, so differentiating the rule gives the next order.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jax.lax import stop_gradient
 from jaxtyping import Array, Float, PyTree
 
-from jmix.arrays import Scalar, choose, ratio
-from jmix.numerics.linear import inverse, solve
+from jmix.arrays import Scalar, choose
+from jmix.numerics.linear import Square, solve, solve_singular
 
 Vector = Float[Array, "n"]
+# A function of an unknown and of a list of given arrays.
+Opened = Callable[[Array, list[Array]], Array]
 
 
-def frozen(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-    """The function with no derivative reaching what it closes over, so that a search may loop."""
-    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    constants = stop_gradient(list(jaxpr.consts))
-
-    def evaluate(*args: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr.jaxpr, constants, *args)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return evaluate
-
-
-@jax.custom_jvp
-def _with_tangent(value: Array, carrier: Array) -> Array:
-    """The value, with the carrier's derivative. Without derivatives the carrier is dead code."""
-    return value
-
-
-_with_tangent.defjvp(lambda primals, tangents: (_with_tangent(*primals), tangents[1]))
+def _hoisted(function: Callable[[Array], Array], example: Array) -> tuple[Opened, list[Array]]:
+    """The function with all that it closes over as a second argument, and those arrays."""
+    closed = jax.make_jaxpr(function)(example)
+    jaxpr = closed.jaxpr
+    return lambda x, given: jax.core.eval_jaxpr(jaxpr, given, x)[0], list(closed.consts)
 
 
 def root_between(function: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
-    """Where a continuous function changes sign, by the Illinois method."""
-    low, high = stop_gradient((low, high))
-    fixed, eps = frozen(function, low), jnp.finfo(low.dtype).eps
+    """Where a function is 0 between two points at which its signs differ.
+
+    A sign may also change at a jump or a pole, so the function must be within 1e-8 of 0 at the
+    answer (3e-4 in float32). Give one whose values are of order 1, such as R0 - 1.
+
+    >>> print(f"{root_between(lambda x: x**2 - 2, jnp.zeros(()), jnp.full((), 2.0)):.4f}")
+    1.4142
+    """
+    opened, given = _hoisted(function, low)
+    return _root(opened, given, low, high)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(function: Opened, given: list[Array], low: Scalar, high: Scalar) -> Scalar:
+    """By the Illinois method."""
+    eps = jnp.finfo(low.dtype).eps
 
     def goes_on(carry: tuple[Scalar, ...]) -> Array:
         a, b, at_a, at_b, turns = carry
@@ -53,16 +58,21 @@ def root_between(function: Callable[[Scalar], Scalar], low: Scalar, high: Scalar
         x = b + (a - b) * jnp.where(secant, at_b / (at_b - at_a), 0.5)
         # The first two turns look at the ends, so that the function is compiled only once.
         x = jnp.where(turns < 2, jnp.where(turns == 0, low, high), x)
-        at_x = fixed(x)
+        at_x = function(x, given)
         a, at_a = choose((turns < 2) | (at_x * at_b < 0), (b, at_b), (a, at_a / 2))
         return a, x, at_a, at_x, turns + 1
 
     start: tuple[Scalar, ...] = (low, high, low, high, 0 * low)
     a, b, at_a, at_b, _ = jax.lax.while_loop(goes_on, narrow, start)
-    root = jnp.where(at_a == 0, a, b)
-    slope = jax.jvp(fixed, (root,), (jnp.ones_like(root),))[1]
-    found = (at_a == 0) | (at_a * at_b <= 0)
-    return jnp.where(found, _with_tangent(root, -ratio(function(root), slope)), jnp.nan)
+    return jnp.where(at_a == 0, a, jnp.where(jnp.abs(at_b) <= eps**0.5, b, jnp.nan))
+
+
+@_root.defjvp
+def _root_moves(function: Opened, primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    root, given = _root(function, *primals), primals[0]
+    slope = jax.jvp(lambda x: function(x, given), (root,), (jnp.ones_like(root),))[1]
+    push = jax.jvp(lambda given: function(root, given), (given,), (tangents[0],))[1]
+    return root, -push / slope
 
 
 def resting_state(
@@ -80,38 +90,55 @@ def resting_state(
     def flow(amounts: Vector) -> Vector:
         return ravel_pytree(slope(unravel(amounts)))[0]
 
-    origin = stop_gradient(first)
-    fixed, eye = frozen(flow, origin), jnp.eye(len(origin), dtype=origin.dtype)
-    eps = float(jnp.finfo(origin.dtype).eps)
-    # Amounts are kept above the rounding of the largest, so that they can always grow again.
-    floor = eps**0.85 * jnp.sum(origin)
-    # Rounding moves a conserved total by eps times the step times the fastest rate.
-    longest, tolerance = eps**-0.4, 10 * eps**0.6
+    opened, given = _hoisted(flow, first)
+    found = _rest(opened, boldness, given, first)
+    return unravel(found - jax.lax.stop_gradient(jnp.where(found < 100 * _floor(first), found, 0)))
 
-    def linearised(amounts: Vector) -> tuple[Float[Array, "n n"], Scalar]:
-        jacobian = jax.jacfwd(fixed)(amounts)
-        fastest = jnp.max(jnp.abs(jacobian * eye))
-        return jacobian, jnp.where(fastest > 0, fastest, 1)
+
+def _floor(start: Vector) -> Scalar:
+    """Amounts are kept above the rounding of the largest, so that they can always grow again."""
+    return float(jnp.finfo(start.dtype).eps) ** 0.85 * jnp.sum(start)
+
+
+def _longest(start: Vector) -> float:
+    """The longest step. Rounding moves a conserved total by eps times as much."""
+    return float(jnp.finfo(start.dtype).eps) ** -0.4
+
+
+def _linearised(flow: Opened, amounts: Vector, given: list[Array]) -> tuple[Square, Scalar]:
+    """The Jacobian, and the fastest rate."""
+    jacobian = jax.jacfwd(flow)(amounts, given)
+    fastest = jax.lax.stop_gradient(jnp.max(jnp.abs(jnp.diagonal(jacobian))))
+    return jacobian, jnp.where(fastest > 0, fastest, 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _rest(flow: Opened, boldness: float, given: list[Array], origin: Vector) -> Vector:
+    eye, eps = jnp.eye(len(origin), dtype=origin.dtype), float(jnp.finfo(origin.dtype).eps)
+    floor, longest, tolerance = _floor(origin), _longest(origin), 10 * eps**0.6
 
     def advance(
         carry: tuple[Vector, Scalar, Array, Scalar],
     ) -> tuple[Vector, Scalar, Array, Scalar]:
         amounts, step, _, turns = carry
-        jacobian, fastest = linearised(amounts)
+        jacobian, fastest = _linearised(flow, amounts, given)
         relative = jacobian * amounts / amounts[:, None]
-        growth = fixed(amounts) / amounts
+        growth = flow(amounts, given) / amounts
         change = solve(eye * (fastest / step) - relative, growth)
         fading = (amounts <= floor) & (growth <= 0)
         allowed = jnp.all(((change > -1) | fading) & ((change < 4) | (amounts < 100 * floor)))
         moved = jnp.maximum(amounts * (1 + change), floor)
         still = jnp.all(jnp.abs(moved - amounts) <= tolerance * amounts + 0.1 * floor)
+        # The proof: standing still is not enough, since the floor can hold an amount that drains.
+        turnover = jnp.abs(jacobian) @ (tolerance * amounts + floor)
+        balanced = jnp.all(jnp.abs(growth) * amounts <= 10 * (turnover + eps * fastest * amounts))
         following = jnp.where(
             allowed, jnp.minimum(step * jnp.where(still, 1e3, 2.5), longest), step / 4
         )
         return (
             jnp.where(allowed, moved, amounts),
             following,
-            allowed & still & (step >= longest),
+            allowed & still & balanced & (step >= longest),
             turns + 1,
         )
 
@@ -121,11 +148,15 @@ def resting_state(
         advance,
         (jnp.maximum(origin, floor), zero + min(boldness, longest), zero > 0, zero),
     )
-    # The same steps, repeated at the answer, forget all of the start but what the flow conserves.
-    jacobian, fastest = linearised(found)
-    newton = inverse(eye * (fastest / longest) - jacobian)
-    carrier = _with_tangent(found, first)
-    for _ in range(3):
-        carrier = _with_tangent(found, carrier + newton @ flow(carrier))
-    found = _with_tangent(jnp.where(found < 100 * floor, 0, found), carrier)
-    return unravel(jnp.where(settled, found, jnp.nan))
+    return jnp.where(settled, found, jnp.nan)
+
+
+@_rest.defjvp
+def _rest_moves(
+    flow: Opened, boldness: float, primals: Any, tangents: Any
+) -> tuple[Vector, Vector]:
+    """The flow stays 0, and what it conserves moves as it does at the start."""
+    found, given = _rest(flow, boldness, *primals), primals[0]
+    jacobian, fastest = _linearised(flow, found, given)
+    push = jax.jvp(lambda given: flow(found, given), (given,), (tangents[0],))[1]
+    return found, solve_singular(-jacobian, push, tangents[1], fastest / _longest(found))

@@ -1,0 +1,74 @@
+"""The rightmost eigenvalue of any real matrix, from LAPACK, and so outside the fused kernel.
+
+It may be one of a complex pair. Growth in the norm of exp(A t) finds its real part too, but that
+norm wobbles with the pair's phase, so its derivative does not converge.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from jmix.arrays import Flag, Scalar, nan_unless
+from jmix.numerics.eigenvalues import projector_change
+from jmix.numerics.linear import Square, solve
+
+Eigenvalue = Complex[Array, ""]
+Projector = Complex[Array, "n n"]
+
+
+def _spectrum(matrix: Square) -> tuple[Complex[Array, "n"], Projector, Projector, Scalar]:
+    """The eigenvalues (NaN unless proved), left and right vectors, and the gap that is a tie."""
+    eps = jnp.finfo(matrix.dtype).eps
+    finite = jnp.all(jnp.isfinite(matrix))
+    matrix = jnp.where(finite, matrix, 0)
+    values, left, right = jax.lax.linalg.eig(matrix)
+    norm = jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
+    proved = finite & (jnp.max(jnp.abs(matrix @ right - right * values)) <= eps**0.6 * norm)
+    return nan_unless(proved, values), left, right, eps**0.6 * norm
+
+
+def _rightmost(values: Complex[Array, "n"]) -> Eigenvalue:
+    value = values[jnp.argmax(values.real)]
+    return jnp.where(value.imag < 0, value.conj(), value)
+
+
+@jax.custom_jvp
+@jax.jit
+def _eigenpair(matrix: Square) -> tuple[Eigenvalue, Projector]:
+    """The rightmost eigenvalue and its projector, which is NaN if eigenvectors are lacking."""
+    values, left, right, tie = _spectrum(matrix)
+    value = _rightmost(values)
+    copies = jnp.abs(values - value) <= tie
+    left, right = (left * copies).conj().T, right * copies
+    projector = right @ solve(left @ right + jnp.diag(~copies), left)
+    residual = jnp.max(jnp.abs(matrix @ projector - value * projector))
+    return value, nan_unless(residual <= 100 * tie, projector)
+
+
+@_eigenpair.defjvp
+def _perturbed(
+    primals: tuple[Square], tangents: tuple[Square]
+) -> tuple[tuple[Eigenvalue, Projector], tuple[Eigenvalue, Projector]]:
+    value, projector = _eigenpair(*primals)
+    change = tangents[0].astype(projector.dtype)
+    slope = jnp.sum(change * (projector.T / jnp.trace(projector)))
+    return (value, projector), (slope, projector_change(*primals, value, projector, change))
+
+
+def spectral_abscissa(matrix: Square) -> Scalar:
+    """The largest real part among a matrix's eigenvalues: how fast exp(A t) grows in the end.
+
+    It is NaN unless every eigenvalue has a small residual. Its derivatives are as those of
+    `leading_eigenvalue`.
+
+    >>> print(f"{spectral_abscissa(jnp.array([[-1.0, 5.0], [-5.0, 0.0]])):.4f}")
+    -0.5000
+    """
+    return _eigenpair(matrix)[0].real
+
+
+def abscissa_is_smooth(matrix: Square) -> Flag:
+    """Whether one eigenvalue, or one complex pair, lies to the right of all others."""
+    values, _, _, tie = _spectrum(jax.lax.stop_gradient(matrix))
+    value = _rightmost(values)
+    return jnp.sum(values.real >= value.real - tie) == jnp.where(value.imag > tie, 2, 1)
