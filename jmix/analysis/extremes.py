@@ -310,11 +310,9 @@ def _search(
 
 def _r0_bound(model: OneSexContact, rest: State, p: Table, links: Table, sign: int) -> float:
     """A value that R0 cannot pass under any mixing. It is usually tight for an optimal p."""
-    supply, rates = _supply(model, rest), model.rates()
+    supply = _supply(model, rest)
     share = supply / supply.sum()
-    partners = np.where(
-        supply > 0, model.groups().activity / (rates.infected_removal + rates.recovery), 0
-    )
+    partners = np.where(supply > 0, model.groups().activity * model.time_infectious(), 0)
     beta = np.asarray(model.transmission_matrix()) * links
     if sign < 0:
         # A spectral radius is at most the largest row sum, and the rows of p sum to 1.

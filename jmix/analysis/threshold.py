@@ -85,9 +85,8 @@ def off_threshold(at: Moment) -> Array:
 
 
 def _critical_preference(at: Moment) -> Scalar:
-    supply, rates = at.observe("supply"), at.model.rates()
     alone = at.model.transmission * at.model.partners(at.time, at.state).sum(axis=1)
-    return critical_preference(alone / (rates.infected_removal + rates.recovery), supply)
+    return critical_preference(alone * at.model.time_infectious(), at.observe("supply"))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -45,7 +45,7 @@ class Connected(AdjustingMixing):
     partnerships that each wishes with the other.
     """
 
-    links: Matrix = parameter(BY_PAIR, low=0, high=1, symmetric=True)
+    links: Matrix = parameter(BY_PAIR, low=0, high=1, symmetric=True, structural=True)
     affinity: Matrix = parameter(BY_PAIR, NUMBER, symmetric=True, default=0.0)
     adjust: str = option("affinity", "activity")
 

@@ -97,7 +97,7 @@ def solve_singular(
     its entries are as large as 1 / damping, so their rounding spoils the answer. Each further
     product, with what is left of the right side, removes most of both errors.
     """
-    nearly = inverse(matrix + damping * jnp.eye(len(matrix), dtype=matrix.dtype))
-    for _ in range(6):
-        start = start + nearly @ (right - matrix @ start)
-    return start
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    # It only steers the iteration, and its derivative would be mostly rounding.
+    nearly = inverse(jax.lax.stop_gradient(matrix + damping * eye))
+    return jax.lax.fori_loop(0, 12, lambda _, x: x + nearly @ (right - matrix @ x), start)

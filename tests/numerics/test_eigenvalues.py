@@ -96,6 +96,9 @@ def awkward(random, size):
 
 def radius_by_parts(matrix):
     """LAPACK loses half the digits at a defective eigenvalue, but none on each connected part."""
+    if np.array_equal(matrix > 0, np.roll(np.eye(len(matrix)), 1, axis=0)):
+        # It loses some on a long ring too, which has the geometric mean of its links.
+        return np.exp(np.log(matrix[matrix > 0]).mean())
     count, part = connected_components(matrix > 0, connection="strong")
     return max(reference.spectral_radius(matrix[part == k][:, part == k]) for k in range(count))
 
@@ -120,7 +123,7 @@ def test_two_sexes_rings_and_split_populations_in_the_kernel(size, count):
     assert_allclose(in_the_kernel(leading, matrices)["value"], expected, rtol=1e-11)
 
 
-def test_a_ring_has_the_geometric_mean_of_its_links():
+def test_rings_whose_links_differ_widely():
     links = 10 ** np.random.default_rng(0).uniform(-4, 4, (50, 16))
     rings = np.roll(links[:, None] * np.eye(16), 1, axis=1)
     assert_allclose(in_the_kernel(leading, rings)["value"], np.exp(np.log(links).mean(1)), 1e-13)
