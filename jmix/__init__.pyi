@@ -40,6 +40,8 @@ from .mixing.measures import assortativity as assortativity
 from .mixing.measures import gupta_q as gupta_q
 from .mixing.measures import partner_correlation as partner_correlation
 from .mixing.measures import preference as preference
+from .mixing.observed import Observed as Observed
+from .mixing.observed import TwoSexObserved as TwoSexObserved
 from .mixing.processes import Selective as Selective
 from .mixing.processes import Stanley as Stanley
 from .mixing.ranges import proportionate_affinity as proportionate_affinity
@@ -59,6 +61,7 @@ from .mixing.two_sex import TwoSexRescaled as TwoSexRescaled
 from .models.demography import AgePairs as AgePairs
 from .models.demography import Marriage as Marriage
 from .models.epidemic.compartments import Compartments as Compartments
+from .models.epidemic.latent import SEIR as SEIR
 from .models.epidemic.one_sex import SIR as SIR
 from .models.epidemic.one_sex import SIS as SIS
 from .models.epidemic.pairs import Pairs as Pairs

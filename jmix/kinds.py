@@ -7,16 +7,26 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jmix.mixing import composite, connected, continuous, families, processes, traits, two_sex
+from jmix.mixing import (
+    composite,
+    connected,
+    continuous,
+    families,
+    observed,
+    processes,
+    traits,
+    two_sex,
+)
 from jmix.mixing.two_sex import SameGroups
 from jmix.models import demography, individuals, mating
-from jmix.models.epidemic import one_sex, pairs
+from jmix.models.epidemic import latent, one_sex, pairs
 from jmix.models.epidemic import two_sex as two_sex_models
 from jmix.models.interventions import Intervention
 
 MODELS: dict[str, Any] = {
     "sis": one_sex.SIS,
     "sir": one_sex.SIR,
+    "seir": latent.SEIR,
     "two_sex_sis": two_sex_models.TwoSexSIS,
     "two_sex_sir": two_sex_models.TwoSexSIR,
     "pairs": pairs.Pairs,
@@ -30,6 +40,7 @@ MODELS: dict[str, Any] = {
 # Of two names for one class, the later is the one that results record.
 MIXINGS: dict[str, Any] = {
     "general": families.General,
+    "observed": observed.Observed,
     "proportionate": families.Proportionate,
     "preferred": families.Preferred,
     "two_level": families.TwoLevel,
@@ -52,6 +63,7 @@ MIXINGS: dict[str, Any] = {
 # A one-sex family that is not here lends two sexes its affinity, through `SameGroups`.
 TWO_SEX_MIXINGS: dict[str, Any] = {
     "general": two_sex.TwoSexGeneral,
+    "observed": observed.TwoSexObserved,
     "proportionate": two_sex.Ross,
     "ross": two_sex.Ross,
     "rescaled": two_sex.TwoSexRescaled,

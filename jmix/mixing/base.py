@@ -2,7 +2,6 @@
 
 import abc
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
@@ -21,6 +20,7 @@ from jmix.arrays import (
 from jmix.errors import InputError
 from jmix.mixing.axioms import Labels, check_supply, first_breach, obeys_axioms
 from jmix.parameters import Module, check_options, check_parameters
+from jmix.tracing import fresh_jit
 
 
 class Mixing(Module):
@@ -87,7 +87,7 @@ class Mixing(Module):
         return first_breach(self.formula(supply, time), realised, groups) or "p is not valid."
 
 
-@eqx.filter_jit
+@fresh_jit
 def _checked(mixing: Mixing, supply: ByGroup, time: Time) -> tuple[Flag, Matrix]:
     valid = mixing.is_valid(supply, time) & jnp.all(supply >= 0)
     return valid, nan_unless(valid, not_negative(mixing.formula(supply, time)))

@@ -37,6 +37,7 @@ from jmix.parameters import (
     check_parameters,
     parameter,
 )
+from jmix.tracing import fresh_jit
 
 Men = Float[Array, "male_group"]
 Women = Float[Array, "female_group"]
@@ -139,7 +140,7 @@ class TwoSexMixing(Module):
         return p, q
 
 
-@eqx.filter_jit
+@fresh_jit
 def _checked(
     mixing: TwoSexMixing, men: Men, women: Women, time: Time
 ) -> tuple[Flag, Couples, Reversed]:

@@ -1,0 +1,91 @@
+"""Valid mixing as flows, in NumPy.
+
+The flow X_ij = s_i p_ij is the share of all partnerships that join row group i to column group j.
+A mixing is valid exactly when its flows are not negative and sum to the shares along rows and
+columns (and, for one sex, are symmetric). So the valid flows form a polytope, any weighted mean of
+valid flows is valid, and the functions here find its corners.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+Shares = Float[np.ndarray, "group"]
+Flows = Float[np.ndarray, "*members row column"]
+
+# A smaller share would be lost in the rounding of a running total.
+LEAST_SHARE = 1e-9
+
+
+def _places(
+    share: Shares, keys: Float[np.ndarray, "*members group"]
+) -> tuple[Float[np.ndarray, "*members group"], Float[np.ndarray, "*members group"]]:
+    """Where each group begins and ends, when all queue along [0, 1] in the order of their keys."""
+    share = np.where(share < LEAST_SHARE, 0, share)
+    order = np.argsort(keys, axis=-1, kind="stable")
+    ends = np.empty(keys.shape)
+    np.put_along_axis(ends, order, np.cumsum(share[order], axis=-1), axis=-1)
+    return ends - share, ends
+
+
+def paired_off(
+    rows: Shares,
+    columns: Shares,
+    row_keys: Float[np.ndarray, "*#members row"],
+    column_keys: Float[np.ndarray, "*#members column"],
+) -> Flows:
+    """The corner at which both sides queue in the order of their keys, and pair off side by side.
+
+    Among all flows it has the greatest sum of X_ij f_i g_j, for any f and g that rise with the
+    keys. Groups below `LEAST_SHARE` are left out.
+
+    >>> half = np.array([0.5, 0.5])
+    >>> paired_off(half, np.array([0.75, 0.25]), np.array([0, 1]), np.array([1, 0])).tolist()
+    [[0.25, 0.25], [0.5, 0.0]]
+    """
+    row_starts, row_ends = _places(rows, row_keys)
+    column_starts, column_ends = _places(columns, column_keys)
+    overlap = np.minimum(row_ends[..., :, None], column_ends[..., None, :])
+    overlap -= np.maximum(row_starts[..., :, None], column_starts[..., None, :])
+    return np.maximum(overlap, 0, out=overlap)
+
+
+def least_flows(cost: Flows, share: Shares, links: Flows) -> Flows:
+    """The symmetric flows along the links, with these row sums, of least sum(cost * flows)."""
+    from scipy import optimize, sparse
+
+    rows, columns = np.nonzero(np.triu(links))
+    both = np.arange(len(rows))
+    sums = sparse.coo_array(
+        (np.ones(2 * len(rows)), (np.r_[rows, columns], np.r_[both, both])), (len(share), len(rows))
+    )
+    weights = (cost + cost.T)[rows, columns]
+    # The solver's tolerances are absolute, so both sides are brought well above them.
+    found = optimize.linprog(
+        weights * (1e4 / (np.abs(weights).max() or 1)),
+        A_eq=sums,
+        b_eq=1e4 * share,
+        method="highs-ds",
+    )
+    flows = np.zeros(cost.shape)
+    flows[rows, columns] = np.maximum(found.x, 0) / 1e4
+    return flows + flows.T
+
+
+def rescaled(flows: Flows, rows: Shares, columns: Shares) -> Flows:
+    """The same pattern with these sums, by scaling rows and columns in turn until they fit."""
+    for _ in range(10_000):
+        sums = flows.sum(axis=-1)
+        flows = flows * (rows / np.where(sums > 0, sums, 1))[..., None]
+        sums = flows.sum(axis=-2)
+        flows = flows * (columns / np.where(sums > 0, sums, 1))[..., None, :]
+        if np.allclose(sums, columns, rtol=1e-14, atol=0):
+            break
+    return flows
+
+
+def centred_affinity(flows: Flows, rows: Shares, columns: Shares) -> Flows:
+    """phi = X / (s s') - 1, which gives these flows with R = V = 1. It is -1 for an empty group."""
+    by_chance = np.outer(rows, columns)
+    affinity = flows * np.divide(1, by_chance, out=np.zeros_like(by_chance), where=by_chance > 0)
+    affinity -= 1
+    return affinity
