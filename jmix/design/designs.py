@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import hashlib
 import itertools
 import math
 import os
@@ -13,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from jmix.analysis.ensemble import Inputs
-from jmix.design.factors import Entries, Factor, Values, base_name, check_stack, find_entries
+from jmix.design.entries import Entries, Values, base_name, find_entries
+from jmix.design.factors import Factor
 from jmix.design.points import Grid, LatinHypercube, Points, Random, Sobol, Unit
+from jmix.design.ranges import Listed, check_stack, fingerprint
 from jmix.design.schema import MOST_MEMBERS, DesignSpec
 from jmix.errors import InputError
 from jmix.models.base import Model
@@ -61,14 +62,6 @@ class Design(abc.ABC):
         return {}
 
 
-def fingerprint(values: Values) -> str:
-    """Stands in a resolved spec for an array too large to write out."""
-    digest, step = hashlib.sha256(), max(2**20 * len(values) // values.size, 1)
-    for start in range(0, len(values), step):
-        digest.update(np.ascontiguousarray(values[start : start + step], "<f8").data)
-    return f"array {values.shape} with SHA-256 {digest.hexdigest()}"
-
-
 @dataclasses.dataclass(frozen=True)
 class Sampled(Design):
     """Points of the unit cube, mapped through the ranges."""
@@ -84,7 +77,8 @@ class Sampled(Design):
     def inputs(self, start: int, stop: int) -> Inputs:
         # In pieces whose temporaries stay in the cache, and take no fresh pages from the system.
         inputs: Inputs = {}
-        step = max(_PIECE // self.points.width, 1)
+        numbers = sum(max(factor.width, factor.entries.count) for factor in self.factors)
+        step = max(_PIECE // numbers, 1)
         for first in range(start, stop, step):
             last = min(first + step, stop)
             for name, values in self.at(self.points.block(first, last)).items():
@@ -105,15 +99,7 @@ class Sampled(Design):
         return self.at(Random(_PROBES, self.points.width).block(0, _PROBES))
 
     def describe(self) -> dict[str, Any]:
-        vary = {}
-        for factor in self.factors:
-            vary[factor.key] = factor.spec.model_dump(
-                mode="json", exclude_none=True, exclude={"values"}
-            )
-            if (listed := factor.listed) is not None:
-                vary[factor.key]["values"] = (
-                    listed.tolist() if listed.size <= 10_000 else fingerprint(listed)
-                )
+        vary = {factor.key: factor.describe() for factor in self.factors}
         return {"vary": vary, "design": dict(self.table)}
 
 
@@ -141,18 +127,22 @@ class Given(Design):
 
 def sampled(factors: Sequence[Factor], spec: DesignSpec) -> Sampled:
     """The design of a [design] table. Without a kind: a grid if all is listed, or else Sobol."""
-    listed = all(factor.listed is not None or factor.spec.points for factor in factors)
+    listed = all(isinstance(factor.range, Listed) or factor.points for factor in factors)
     kind = spec.kind or ("grid" if (listed or spec.points) and not spec.members else "sobol")
     width = sum(factor.width for factor in factors)
     if kind != "grid":
-        if spec.points or any(factor.spec.points for factor in factors):
+        if spec.points or any(factor.points for factor in factors):
             raise InputError(
                 f'points: a {kind} design has none. Give members, or choose kind = "grid".'
             )
         size = spec.members or 1024
         table: dict[str, Any] = {"kind": kind, "members": size, "seed": spec.seed}
         return Sampled(factors, _SAMPLERS[kind](size, width, spec.seed), table)
-    levels = tuple(own for factor in factors for own in [factor.levels(spec.points)] * factor.width)
+    levels = tuple(
+        factor.range.levels(factor.key, factor.points or spec.points)
+        for factor in factors
+        for _ in range(factor.width)
+    )
     size = math.prod(map(len, levels))
     if size > MOST_MEMBERS:
         raise InputError(
@@ -212,5 +202,5 @@ def given(
         stacks.keys() - whole.keys(), model, sizes, reader.labels, {}
     )
     for key in (key for key in stacks if key in entries):
-        entries[key].put(whole, np.asarray(stacks[key], float)[:, None])
+        entries[key].put(whole, entries[key].spread(np.asarray(stacks[key], float)[:, None]))
     return Given(whole)

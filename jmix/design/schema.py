@@ -18,8 +18,13 @@ class RangeSpec(SpecTable):
     uniform: tuple[Number, Number] | None = None
     log_uniform: tuple[Number, Number] | None = None
     values: Any = None
-    draws: Literal["equivalent", "bootstrap"] | None = None
+    draws: Literal["valid", "near", "equivalent", "bootstrap"] | None = None
+    spread: Number | None = None
     points: Count | None = None
+
+    def given(self) -> list[str]:
+        """The keys that are set, but for `points`."""
+        return [key for key, value in self if value is not None and key != "points"]
 
 
 class DesignSpec(SpecTable):

@@ -110,25 +110,28 @@ def probing(
         raise InputError(
             f"design: the method {options.method!r} makes its own. Give only members and seed."
         )
+    width, most = sum(factor.width for factor in factors), points.Sobol.MOST_COORDINATES
+    if options.method == "sobol" and 2 * width > most:
+        raise InputError(
+            f'sensitivity: {width:,} numbers vary, and the method "sobol" takes at most '
+            f'{most // 2:,}. Vary fewer, or choose "morris".'
+        )
+    usual = "random" if options.method == "morris" and width > most else "sobol"
     plain = sampled(
         factors,
-        spec.model_copy(update={"kind": spec.kind or "sobol", "members": spec.members or 1024}),
+        spec.model_copy(update={"kind": spec.kind or usual, "members": spec.members or 1024}),
     )
     catalogue, owner = list[dict[str, Any]](), list[int]()
     for factor in factors:
-        entries, limits = factor.entries, factor.spec.uniform or factor.spec.log_uniform
-        if options.method == "derivative" and not limits:
+        entries, scale = factor.entries, factor.range.slope_scale()
+        if options.method == "derivative" and not scale["range"]:
             raise InputError(
-                f"{factor.key}: listed values have no slope. Give a range, or choose another "
-                "method."
+                f"{factor.key}: listed values and draws have no slope. Give a range, or choose "
+                "another method."
             )
-        places = [np.argwhere(entries.slots == slot)[0].tolist() for slot in range(entries.count)]
-        about = {
-            "parameter": entries.name,
-            "range": limits,
-            "logarithmic": bool(factor.spec.log_uniform),
-        }
-        if options.by_entry and factor.width > 1:
+        places = entries.places()
+        about = {"parameter": entries.name, **scale}
+        if options.by_entry and factor.width > 1 and not factor.range.shape:
             for place in places:
                 names = [
                     str(labels[axis_of(dim)][i] if axis_of(dim) in labels else i)

@@ -33,6 +33,22 @@ def check_labels(key: str, labels: Any) -> tuple[str, ...]:
     return names
 
 
+def model_class(table: Any, reader: Reader) -> type[Model]:
+    """The class that a [model] table names. The names of its groups go to the reader."""
+    table = _as_table("model", table)
+    for key, axis in LABELS.items():
+        if key in table:
+            reader.labels[axis] = check_labels(key, table[key])
+    if ".py" in str(table.get("kind")):
+        return load_model_class(str(table["kind"]), reader)
+    return _kind("model", table, kinds.MODELS)
+
+
+def has_two_sexes(kind: type[Model]) -> bool:
+    """Whether a model takes a two-sex mixing."""
+    return any(field.type is TwoSexMixing for field in dataclasses.fields(kind))
+
+
 @dataclasses.dataclass
 class Builder:
     """A parameter that is varied and not given is left as None."""
@@ -47,26 +63,19 @@ class Builder:
                     "model: it is whole already. Leave out the mixing and the interventions."
                 )
             return table
-        table = _as_table("model", table)
-        for key, axis in LABELS.items():
-            if key in table:
-                self.reader.labels[axis] = check_labels(key, table.pop(key))
-        if ".py" in str(table.get("kind")):
-            kind = load_model_class(str(table.pop("kind")), self.reader)
-        else:
-            kind = _kind("model", table, kinds.MODELS)
+        kind = model_class(table, self.reader)
+        table = {key: value for key, value in table.items() if key not in ("kind", *LABELS)}
         # The model's own tables are read first, so that they set the order of the groups.
         values = self._fields("model", kind, table, "", {})
-        wanted = {field.name: field.type for field in dataclasses.fields(kind)}.get("mixing")
-        if (wanted is None) != (mixing is None):
-            remedy = (
-                "This model has none: delete it."
-                if wanted is None
-                else 'Add a [mixing] table, such as kind = "proportionate".'
-            )
-            raise InputError(f"mixing: {'not wanted' if wanted is None else 'missing'}. {remedy}")
-        if wanted is not None:
-            values["mixing"] = self._mixing(mixing, "", two_sex=wanted is TwoSexMixing)
+        if "mixing" in {field.name for field in dataclasses.fields(kind)}:
+            if mixing is None and "affinity" not in self.varied:
+                raise InputError(
+                    'mixing: missing. Add a [mixing] table, such as kind = "proportionate".'
+                )
+            given = {} if mixing is None else mixing
+            values["mixing"] = self._mixing(given, "", two_sex=has_two_sexes(kind))
+        elif mixing is not None:
+            raise InputError("mixing: not wanted. This model has none: delete it.")
         model = kind(**values)
         changes = [
             self._intervention(each, model, number) for number, each in enumerate(interventions)

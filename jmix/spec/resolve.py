@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,23 +10,26 @@ import jax
 import numpy as np
 
 from jmix.analysis.catalogue import choose_outputs
-from jmix.analysis.ensemble import Recorder
+from jmix.analysis.ensemble import Inputs, Recorder
 from jmix.analysis.gradients import Gradients
-from jmix.analysis.outputs import Needs, Output
+from jmix.analysis.outputs import Needs
 from jmix.analysis.simulate import check_equations, check_model, make_settings
-from jmix.analysis.threshold import Critical
 from jmix.design import designs
-from jmix.design.factors import base_name, find_entries, make_factors
+from jmix.design.entries import base_name
+from jmix.design.factors import Factor, make_factors, middle
 from jmix.design.sensitivity import probing
 from jmix.errors import InputError, warn
 from jmix.models.base import Model
-from jmix.models.epidemic.base import Epidemic
 from jmix.parameters import declared, find, replace
 from jmix.spec.build import Builder
-from jmix.spec.from_fit import with_fit
+from jmix.spec.critical import critical_outputs
+from jmix.spec.data import with_data
+from jmix.spec.draws import check_draws, drawing
+from jmix.spec.landmarks import Given
 from jmix.spec.schema import Spec, locate, parse, read_spec
 from jmix.spec.study import Labels, Study
 from jmix.spec.user_code import blaming_user_code
+from jmix.status import Status
 from jmix.tables.layout import MOST_GROUPS
 from jmix.tables.values import Reader, numbers
 
@@ -61,11 +63,28 @@ def load_study(source: SpecSource) -> Study:
 
 def resolve(spec: Spec, reader: Reader) -> Study:
     """Build and check the model, the design and the outputs."""
-    spec = with_fit(spec, reader)
-    model, design = _members(spec, reader)
+    study = _study(*with_data(spec, reader), reader)
+    if isinstance(spec.mixing, Mapping) and spec.mixing.keys() == {"fit"} and _lapses(study):
+        note = warn(
+            "The fitted phi turns invalid as the groups change in size, so the fit is taken as an "
+            'observed mixing. To say so yourself, add kind = "observed" to [mixing].'
+        )
+        spec = spec.model_copy(update={"mixing": {"kind": "observed", **spec.mixing}})
+        study = _study(with_data(spec, reader)[0], (note,), reader)
+    _check_start(study)
+    return study
+
+
+def _lapses(study: Study) -> bool:
+    """Whether none of the members that are tried has a valid mixing to the end."""
+    return bool((study.recorder(study.probes)["status"] == Status.INVALID_MIXING).all())
+
+
+def _study(spec: Spec, notes: tuple[str, ...], reader: Reader) -> Study:
+    model, design, given = _members(spec, reader)
     # From here on the model stands for any member. Its varied parameters are placeholders.
     probes = design.probes()
-    model = replace(model, {find(model, name).path: values[0] for name, values in probes.items()})
+    model = _with_first(model, given.inputs if given else probes)
     sizes = _sizes(model, reader.labels)
     with jax.enable_x64(spec.solve.precision == "float64"):
         check_equations(model)
@@ -79,12 +98,14 @@ def resolve(spec: Spec, reader: Reader) -> Study:
     record = spec.record.model_dump(
         mode="json", exclude={"outputs", "times"}, exclude_defaults=True
     )
-    study = Study(design, recorder, sizes, reader.labels, record)
-    _check_start(study)
-    return study
+    return Study(design, recorder, sizes, reader.labels, record, notes, given)
 
 
-def _members(spec: Spec, reader: Reader) -> tuple[Model, designs.Design]:
+def _with_first(model: Model, inputs: Inputs) -> Model:
+    return replace(model, {find(model, name).path: values[0] for name, values in inputs.items()})
+
+
+def _members(spec: Spec, reader: Reader) -> tuple[Model, designs.Design, Given | None]:
     from_file = spec.design.kind == "file" or spec.design.file is not None
     if from_file and (
         spec.vary or spec.design.file is None or spec.design.kind not in (None, "file")
@@ -95,18 +116,37 @@ def _members(spec: Spec, reader: Reader) -> tuple[Model, designs.Design]:
         )
     if spec.sensitivity and not spec.vary:
         raise InputError("vary: sensitivity needs factors. Give their ranges in [vary].")
+    for key, own in spec.vary.items():
+        check_draws(key, own)
     stacks = designs.read_members(spec.design.file, reader) if from_file else {}
     builder = Builder(reader, [base_name(key) for key in spec.vary or stacks])
     model = builder.model(spec.model, spec.mixing, spec.interventions)
     sizes = _sizes(model, reader.labels)
     if not spec.vary:
-        return model, designs.given(stacks, model, sizes, reader)
-    factors = make_factors(spec.vary, model, sizes, reader)
+        return model, designs.given(stacks, model, sizes, reader), None
+    model, factors, given = _factors(spec, model, sizes, reader)
     if not spec.sensitivity:
-        return model, designs.sampled(factors, spec.design)
+        return model, designs.sampled(factors, spec.design), given
     bases = {factor.entries.name: factor.entries.base.shape for factor in factors}
     dims = {name: find(model, name).rule.dims(name, shape, sizes) for name, shape in bases.items()}
-    return model, probing(factors, spec.design, spec.sensitivity, dims, reader.labels)
+    return model, probing(factors, spec.design, spec.sensitivity, dims, reader.labels), given
+
+
+def _factors(
+    spec: Spec, model: Model, sizes: Mapping[str, int], reader: Reader
+) -> tuple[Model, list[Factor], Given | None]:
+    """The factors. If the mixing is drawn, also the model for that and its given member."""
+    fixed = {key: own for key, own in spec.vary.items() if own.draws is None}
+    if len(fixed) == len(spec.vary):
+        return model, make_factors(spec.vary, model, sizes, reader, {}), None
+    for key in fixed:
+        if find(model, base_name(key)).path[0] == "mixing":
+            raise InputError(f"{key}: the whole mixing is drawn, so it cannot vary too. Delete it.")
+    typical = middle(make_factors(fixed, model, sizes, reader, {}))
+    draws, mixing, name = drawing(spec.vary["affinity"], _with_first(model, typical), reader.labels)
+    model = replace(model, {("mixing",): mixing})
+    factors = make_factors(spec.vary, model, sizes, reader, {"affinity": draws})
+    return model, factors, Given(name, typical | {"affinity": np.asarray(mixing.affinity)[None]})
 
 
 def _recorder(
@@ -115,7 +155,7 @@ def _recorder(
     solve, record, times = spec.solve, spec.record, spec.record.times
     if times is not None and not isinstance(times, int):
         times = numbers("times", times)
-    critical = _critical(record.critical, model, sizes, labels)
+    critical = critical_outputs(record.critical, model, sizes, labels)
     wanted = [*record.gradients, *record.elasticities]
     names = [*(record.outputs or ()), *wanted] if wanted else record.outputs
     outputs = choose_outputs(
@@ -147,33 +187,6 @@ def _recorder(
         solve.stiff,
     )
     return Recorder(model, outputs, settings, solve.backend, solve.precision, gradients)
-
-
-def _critical(
-    ranges: Mapping[str, tuple[float, float]],
-    model: Model,
-    sizes: Mapping[str, int],
-    labels: Labels,
-) -> dict[str, Output]:
-    """The outputs that [record] critical asks for."""
-    if ranges and not isinstance(model, Epidemic):
-        raise InputError("critical: this model has no R0. Delete the key.")
-    outputs = {}
-    for key, (low, high) in ranges.items():
-        found = find(model, base_name(key))
-        if found.value is None or found.path[0] == "interventions" or low >= high:
-            raise InputError(
-                f"critical: give {found.name} a value in the model, and a range [low, high] to "
-                "search."
-            )
-        found.rule.check_range(key, np.array([low, high]))
-        entries = find_entries([key], model, sizes, labels, {})[key].slots >= 0
-        search = Critical(found.path, tuple(entries.ravel().tolist()), entries.shape, low, high)
-        name = "critical_" + "_".join(re.findall(r"\w+", key))
-        outputs[name] = Output(
-            f"{key} at which R0 is 1", Needs.DISEASE_FREE, (), search, optional=True
-        )
-    return outputs
 
 
 def _sizes(model: Model, labels: Labels) -> dict[str, int]:

@@ -28,10 +28,10 @@ class SolveSpec(SpecTable):
 class RecordSpec(SpecTable):
     outputs: list[str] | None = None
     times: Any = None
-    gradients: list[str] = []
-    elasticities: list[str] = []
+    gradients: list[str] = pydantic.Field(default_factory=list)
+    elasticities: list[str] = pydantic.Field(default_factory=list)
     with_respect_to: list[str] | None = None
-    critical: dict[str, tuple[Number, Number]] = {}
+    critical: dict[str, tuple[Number, Number]] = pydantic.Field(default_factory=dict)
 
 
 class Spec(SpecTable):
@@ -39,8 +39,8 @@ class Spec(SpecTable):
 
     model: Any
     mixing: Any = None
-    interventions: list[Any] = []
-    vary: dict[str, RangeSpec] = {}
+    interventions: list[Any] = pydantic.Field(default_factory=list)
+    vary: dict[str, RangeSpec] = pydantic.Field(default_factory=dict)
     design: DesignSpec = DesignSpec()
     solve: SolveSpec = SolveSpec()
     record: RecordSpec = RecordSpec()
@@ -77,7 +77,7 @@ def _explain(error: Any) -> str:
     if path[0] == "vary" and len(path) == 2:
         return (
             f"{key}: not a range. Write {{ uniform = [low, high] }}, "
-            "{ log_uniform = [low, high] } or { values = [...] }."
+            '{ log_uniform = [low, high] }, { values = [...] } or { draws = "valid" }.'
         )
     if error["type"] == "literal_error":
         choices = re.findall(r"'(\w+)'", error["msg"])

@@ -12,6 +12,7 @@ from jmix.design import designs
 from jmix.parameters import Dims, axis_of, find
 from jmix.solve.problem import Results
 from jmix.spec.describe import describe_model
+from jmix.spec.landmarks import Given, given_member, whole_range
 
 Labels = Mapping[str, tuple[str, ...]]
 
@@ -35,11 +36,23 @@ class Study:
     labels: Labels
     # The keys of [record] beyond outputs and times.
     record: Mapping[str, Any]
+    # What a reader of the result should know about its data.
+    notes: tuple[str, ...] = ()
+    given: Given | None = None
 
     def compute(self, start: int, stop: int, threads: int | None = None) -> Results:
         """Everything that is stored of the members from `start` up to `stop`."""
         inputs = self.design.inputs(start, stop)
         return inputs | self.design.marks(start, stop) | self.recorder(inputs, threads)
+
+    def attributes(self) -> dict[str, Any]:
+        """What a result keeps beside its spec, for its summary and its figures."""
+        found = {
+            "notes": list(self.notes),
+            "given_mixing": self.given and given_member(self.recorder, self.given),
+            "all_mixing": whole_range(self.recorder, list(self.probes)),
+        }
+        return self.design.attributes() | {name: own for name, own in found.items() if own}
 
     @functools.cached_property
     def probes(self) -> Inputs:

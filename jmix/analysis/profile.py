@@ -1,0 +1,73 @@
+"""A first look at an epidemic's groups: what a draw of mixing, and the range of R0, start from."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jmix.analysis.catalogue import catalogue
+from jmix.analysis.ensemble import Recorder
+from jmix.analysis.outputs import Moment, Needs, Output
+from jmix.mixing.base import Mixing
+from jmix.mixing.families import Proportionate
+from jmix.mixing.flows import Flows, Shares
+from jmix.mixing.two_sex import Ross, TwoSexMixing
+from jmix.models.epidemic.groups import OneSex
+from jmix.models.epidemic.sexes import TwoSexes
+from jmix.parameters import replace
+
+Mixed = OneSex | TwoSexes
+
+
+def with_mixing(model: Mixed, mixing: Mixing | TwoSexMixing) -> Mixed:
+    """The model as it is at time 0, with another mixing."""
+    return replace(model, {("mixing",): mixing, ("interventions",): ()})
+
+
+def look(model: Mixed, outputs: Mapping[str, Output]) -> dict[str, np.ndarray] | None:
+    """Outputs of one model that need no trajectory; None if they cannot be had."""
+    results = Recorder(model, outputs, None)({}, 1)
+    return None if results["status"][0] else {name: own[0] for name, own in results.items()}
+
+
+def _partnerships(at: Moment) -> Float[Array, "row column"]:
+    if isinstance(at.model, TwoSexes):
+        return at.model.partnerships(at.time, *at.model.split(at.model.pool(at.state)))
+    return at.observe("supply")[:, None] * at.observe("mixing")
+
+
+def partnerships(model: Mixed) -> Flows | None:
+    """The partnerships that form between each two groups at time 0; None if they are not valid."""
+    found = look(model, {"formed": Output("partnerships", Needs.START, (), _partnerships)})
+    return found["formed"] if found else None
+
+
+def without_preference(model: Mixed) -> Mixed:
+    return with_mixing(model, Ross() if isinstance(model, TwoSexes) else Proportionate())
+
+
+class Risks(NamedTuple):
+    """The groups at the disease-free state, with men first where there are two sexes."""
+
+    share: Shares
+    # In an SIS, SIR or SEIR model of one sex, each group's R0 if it kept to itself.
+    own_r0: Float[np.ndarray, "group"]
+    # All that was found under proportionate mixing, such as a transmission that was solved for.
+    found: Mapping[str, np.ndarray]
+
+
+def risks(model: Mixed) -> Risks | None:
+    """Each group's part in R0 under proportionate mixing, for each of its partnerships."""
+    model = without_preference(model)
+    known = catalogue(model)
+    formed = Output("partnerships", Needs.DISEASE_FREE, (), _partnerships)
+    wanted = {name: known[name] for name in ("r0", "r0_contribution")} | {"formed": formed}
+    if (found := look(model, wanted)) is None or not 0 < found["r0"] < np.inf:
+        return None
+    supply = found["formed"].sum(axis=1)
+    if isinstance(model, TwoSexes):
+        supply = np.concatenate([supply, found["formed"].sum(axis=0)])
+    share = supply / supply.sum()
+    own_r0 = found["r0"] * found["r0_contribution"] / np.where(share > 0, share, np.inf)
+    return Risks(share, own_r0, found)

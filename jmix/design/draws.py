@@ -1,0 +1,261 @@
+"""Draws over all valid mixing, and near a given one.
+
+A uniform draw from the polytope of valid flows would crowd around proportionate mixing as the
+groups grow in number, just as the box 0 <= phi <= 1 does, and so would miss what mixing can do. A
+draw here is a weighted mean of a few corners, with weights that are often nearly all on one. That
+is valid by construction and needs no iteration. It is a way to cover the set, and is no belief
+about what is likely.
+"""
+
+import abc
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jmix.design.entries import Entries, Values
+from jmix.design.points import Unit
+from jmix.design.ranges import Range
+from jmix.mixing.flows import (
+    LEAST_SHARE,
+    Flows,
+    Shares,
+    centred_affinity,
+    least_flows,
+    paired_off,
+)
+
+MOST_SPREAD = 5.0
+# How heavily each part counts, on average: like with like, like with unlike, no preference, and
+# two corners of the member's own.
+_PROMINENCE = np.array([1.0, 1.3, 0.8, 1.0, 0.8])
+# The weights are exponential variables raised to a power that is log-uniform between these.
+_POWERS = (0.7, 6.0)
+_FOR_WEIGHTS = len(_PROMINENCE) + 2
+_LINKED_CORNERS = 64
+_SCALING_ROUNDS = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Side:
+    """The groups along the rows, or along the columns."""
+
+    share: Shares
+    # How much infection each group spreads for each of its partnerships.
+    risk: Float[np.ndarray, "group"]
+
+    @property
+    def position(self) -> Float[np.ndarray, "group"]:
+        """Where each group lies in the order given, such as by age, between 0 and 1."""
+        return (np.arange(len(self.share)) + 0.5) / len(self.share)
+
+    @property
+    def contrast(self) -> float:
+        """How far the mean risk lies below the highest, as a share of it. 1 if all are equal."""
+        highest = self.risk[self.share > 0].max()
+        gap = highest - self.share @ self.risk
+        return float(gap / highest) if gap > 1e-6 * highest else 1.0
+
+    @property
+    def rank(self) -> Float[np.ndarray, "group"]:
+        """Each group's place by risk, from -1 to 1."""
+        return 2 * self.position[np.argsort(np.argsort(self.risk, kind="stable"))] - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Draws(Range):
+    """Whole affinities, each of which is valid at the shares of the two sides."""
+
+    rows: Side
+    columns: Side
+    one_sex: bool
+
+    @property
+    @abc.abstractmethod
+    def centre(self) -> Flows:
+        """Valid flows that are positive wherever a draw may be."""
+
+    @abc.abstractmethod
+    def flows(self, unit: Unit, entries: Entries) -> Flows:
+        """Each member's flows. For one sex, they are then averaged with their transpose."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows.share), len(self.columns.share)
+
+    def sample(self, unit: Unit, entries: Entries) -> Values:
+        flows = self.flows(unit, entries)
+        if self.one_sex:
+            flows = flows + flows.swapaxes(1, 2)
+            flows *= 0.5
+        return centred_affinity(flows, self.rows.share, self.columns.share)
+
+    @functools.cached_property
+    def _correction(self) -> Float[np.ndarray, "side side"]:
+        """From what the sums lack to u and v such that centre * (u_i + v_j) makes it up."""
+        share = np.concatenate([self.rows.share, self.columns.share])
+        scale = np.divide(1, share, out=np.zeros_like(share), where=share > 0)
+        sums = np.block(
+            [[np.diag(self.rows.share), self.centre], [self.centre.T, np.diag(self.columns.share)]]
+        )
+        return np.linalg.pinv(scale[:, None] * sums, rcond=1e-12) * scale
+
+    def completed(self, flows: Flows) -> Flows:
+        """Flows whose sums are nearly right, made exactly valid in one step. Zeros stay zeros."""
+        lacking = np.concatenate(
+            [self.rows.share - flows.sum(axis=2), self.columns.share - flows.sum(axis=1)], axis=1
+        )
+        # A product for each member, so that rounding does not depend on the size of the block.
+        u, v = np.split(self._correction @ lacking[..., None], [len(self.rows.share)], axis=1)
+        change = u + v.swapaxes(1, 2)
+        # Where that would take something away, enough of the centre is mixed in to cover it.
+        cover = -np.min(change, axis=(1, 2), keepdims=True, initial=0, where=self.centre > 0)
+        return (flows + self.centre * (change + cover)) / (1 + cover)
+
+
+@dataclasses.dataclass(frozen=True)
+class Valid(Draws):
+    """All valid mixing."""
+
+    @functools.cached_property
+    def centre(self) -> Flows:
+        return np.outer(self.rows.share, self.columns.share)
+
+    @functools.cached_property
+    def _ends(self) -> tuple[Flows, Flows]:
+        """Like with like, and like with unlike, by risk. R0 is highest and about lowest there."""
+        shares = self.rows.share, self.columns.share
+        unlike = paired_off(*shares, self.rows.rank, -self.columns.rank)
+        if self.one_sex:
+            return np.diag(self.rows.share), unlike
+        return paired_off(*shares, self.rows.rank, self.columns.rank), unlike
+
+    def _own_corners(self, unit: Unit) -> tuple[Flows, Flows]:
+        """Two random orders; and the given order, such as by age, against itself with a gap."""
+        shares = self.rows.share, self.columns.share
+        gap, row_keys, column_keys = np.split(unit, [1, 1 + len(self.rows.share)], axis=1)
+        shifted = (self.columns.position + 0.5 * gap**2 + 0.25 * column_keys) % 1
+        return (
+            paired_off(*shares, row_keys, column_keys),
+            paired_off(*shares, (self.rows.position + 0.125) % 1, shifted),
+        )
+
+    def _weights(self, unit: Unit) -> Float[np.ndarray, "part member"]:
+        """Weights that sum to 1. The higher the power, the more of the sum falls on one part."""
+        power = _POWERS[0] * (_POWERS[1] / _POWERS[0]) ** unit[:, 0]
+        sizes = -np.log1p(-np.clip(unit[:, 2:], 1e-12, 1 - 1e-12)) * _PROMINENCE
+        weights = (sizes ** power[:, None]).T
+        # Groups that differ in risk by 1% show it only when they are 99% apart, so a third of the
+        # members move that near to like with like.
+        others, near = functools.reduce(np.add, weights[1:]), unit[:, 1] < 1 / 3
+        weights[0, near] = others[near] * 300 ** (3 * unit[near, 1]) / (6 * self.rows.contrast)
+        return weights / (weights[0] + others)
+
+    def _is_exact(self) -> bool:
+        """Whether the corners' sums are right to rounding even for the smallest group."""
+        share = np.concatenate([self.rows.share, self.columns.share])
+        return share[share > 0].min() > 1e5 * LEAST_SHARE
+
+    def width(self, entries: Entries) -> int:
+        return _FOR_WEIGHTS + 1 + sum(self.shape)
+
+    def flows(self, unit: Unit, entries: Entries) -> Flows:
+        for_weights, for_corners = np.split(unit, [_FOR_WEIGHTS], axis=1)
+        parts = (*self._ends, self.centre, *self._own_corners(for_corners))
+        flows = np.zeros((len(unit), *self.shape))
+        for weight, part in zip(self._weights(for_weights), parts, strict=True):
+            flows += weight[:, None, None] * part
+        return flows if self._is_exact() else self.completed(flows)
+
+    def describe(self) -> dict[str, Any]:
+        return {"draws": "valid"}
+
+
+@dataclasses.dataclass(frozen=True)
+class ValidAlongLinks(Valid):
+    """All valid mixing of one sex along some links. Its corners solve linear programmes."""
+
+    links: Flows
+
+    def _corner(self, cost: Flows) -> Flows:
+        return least_flows(cost, self.rows.share, self.links)
+
+    @functools.cached_property
+    def _corners(self) -> Float[np.ndarray, "corner row column"]:
+        """Corners at random, half of which also favour neighbours in the given order."""
+        distance = np.abs(np.subtract.outer(self.rows.position, self.columns.position))
+        noise = np.random.default_rng(0).normal(size=(_LINKED_CORNERS, *self.shape))
+        noise[::2] += 8 * distance
+        return np.array([self._corner(cost) for cost in noise])
+
+    @functools.cached_property
+    def _ends(self) -> tuple[Flows, Flows]:
+        likeness = np.exp(2 * np.add.outer(self.rows.rank, self.columns.rank))
+        return self._corner(-likeness), self._corner(likeness)
+
+    @functools.cached_property
+    def centre(self) -> Flows:
+        return np.mean([*self._ends, *self._corners], axis=0)
+
+    def _own_corners(self, unit: Unit) -> tuple[Flows, Flows]:
+        first, second = np.minimum(unit * _LINKED_CORNERS, _LINKED_CORNERS - 1).astype(int).T
+        return self._corners[first], self._corners[second]
+
+    def _is_exact(self) -> bool:
+        return False
+
+    def width(self, entries: Entries) -> int:
+        return _FOR_WEIGHTS + 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Near(Draws):
+    """The `given` flows, each times a lognormal factor, and then scaled back to the shares.
+
+    Independent factors would cancel among many groups. So each has noise of its own and a part in
+    three patterns that all cells share: the own group, closeness in the given order, and likeness
+    in risk. Its logarithm has the standard deviation `spread`.
+    """
+
+    given: Flows
+    spread: float
+
+    @property
+    def centre(self) -> Flows:
+        return self.given
+
+    @functools.cached_property
+    def _patterns(self) -> Float[np.ndarray, "pattern row column"]:
+        distance = np.abs(np.subtract.outer(self.rows.position, self.columns.position))
+        own = distance < 0.5 / min(self.shape)
+        return np.array([own, np.exp(-5 * distance), np.outer(self.rows.rank, self.columns.rank)])
+
+    def width(self, entries: Entries) -> int:
+        return len(self._patterns) + entries.count
+
+    def flows(self, unit: Unit, entries: Entries) -> Flows:
+        from scipy.special import ndtri
+
+        shared, own = np.split(ndtri(np.clip(unit, 1e-9, 1 - 1e-9)), [len(self._patterns)], axis=1)
+        logs = entries.spread(own)
+        for strength, pattern in zip(shared.T, self._patterns, strict=True):
+            logs += strength[:, None, None] * pattern
+        logs *= self.spread / np.sqrt(1 + np.sum(self._patterns**2, axis=0))
+        return self.completed(self._scaled(self.given * np.exp(logs)))
+
+    def _scaled(self, flows: Flows) -> Flows:
+        """A fixed number of rounds of matrix scaling, so that a member's block does not matter."""
+
+        def improved(factors: Values, sums: Values, share: Shares) -> Values:
+            return np.sqrt(factors * share[:, None] / np.where(sums > 0, sums, 1))
+
+        u, v = (np.ones((len(flows), size, 1)) for size in self.shape)
+        for _ in range(_SCALING_ROUNDS):
+            u = improved(u, flows @ v, self.rows.share)
+            v = u if self.one_sex else improved(v, flows.swapaxes(1, 2) @ u, self.columns.share)
+        return u * flows * v.swapaxes(1, 2)
+
+    def describe(self) -> dict[str, Any]:
+        return {"draws": "near", "spread": self.spread}

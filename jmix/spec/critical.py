@@ -1,0 +1,50 @@
+"""The outputs that [record] critical asks for: where a parameter brings R0 to 1."""
+
+import collections
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from jmix.analysis.outputs import Needs, Output
+from jmix.analysis.threshold import Critical
+from jmix.design.entries import base_name, find_entries
+from jmix.errors import InputError
+from jmix.models.base import Model
+from jmix.models.epidemic.base import Epidemic
+from jmix.parameters import find
+
+
+def critical_outputs(
+    ranges: Mapping[str, tuple[float, float]],
+    model: Model,
+    sizes: Mapping[str, int],
+    labels: Mapping[str, tuple[str, ...]],
+) -> dict[str, Output]:
+    """One output for each key, named `critical_` and the key's words."""
+    if ranges and not isinstance(model, Epidemic):
+        raise InputError("critical: this model has no R0. Delete the key.")
+    outputs, uses = {}, collections.Counter(map(_name, ranges))
+    for key, (low, high) in ranges.items():
+        found = find(model, base_name(key))
+        if found.value is None or found.path[0] == "interventions" or low >= high:
+            raise InputError(
+                f"critical: give {found.name} a value in the model, and a range [low, high] to "
+                "search."
+            )
+        found.rule.check_range(key, np.array([low, high]))
+        entries = find_entries([key], model, sizes, labels, {})[key]
+        # Labels such as "<5" and "5+" have the same words, and are told apart by their places.
+        name = _name(key if uses[_name(key)] == 1 else f"{found.name} at {entries.places()[0]}")
+        if name in outputs:
+            raise InputError(f"critical: {key} is named twice. Delete one of them.")
+        chosen = entries.slots >= 0
+        search = Critical(found.path, tuple(chosen.ravel().tolist()), chosen.shape, low, high)
+        outputs[name] = Output(
+            f"{key} at which R0 is 1", Needs.DISEASE_FREE, (), search, optional=True
+        )
+    return outputs
+
+
+def _name(key: str) -> str:
+    return "_".join(["critical", *re.findall(r"\w+", key)])

@@ -1,0 +1,116 @@
+"""A spec that names data, as the spec with the groups, activities and phi of those data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jmix.design.schema import RangeSpec
+from jmix.errors import InputError
+from jmix.mixing.flows import Flows, Shares, centred_affinity, rescaled
+from jmix.spec.build import has_two_sexes, model_class
+from jmix.spec.contacts import with_contacts
+from jmix.spec.schema import Spec
+from jmix.tables import labels
+from jmix.tables.values import Reader
+
+
+def with_data(spec: Spec, reader: Reader) -> tuple[Spec, tuple[str, ...]]:
+    """Fill in what `contacts` or `fit` in [mixing] provides, with any notes on the data."""
+    mixing = spec.mixing if isinstance(spec.mixing, Mapping) else {}
+    if "fit" in mixing:
+        return _with_fit(spec, reader), ()
+    if _draws_of_a_fit(spec):
+        raise InputError(
+            'draws: these come from a fit. Name its folder in [mixing], as in fit = "my_fit".'
+        )
+    if mixing.get("kind") == "observed" and mixing.keys() == {"kind"}:
+        raise InputError('mixing: nothing was observed. Add contacts = "matrix.csv", or a fit.')
+    if "contacts" not in mixing or not isinstance(spec.model, Mapping):
+        return spec, ()
+    if mixing.get("kind", "observed") != "observed":
+        raise InputError('contacts: they are an observed mixing. Write kind = "observed".')
+    two_sex = has_two_sexes(model_class(spec.model, reader))
+    filled = with_contacts(spec.model, mixing, reader, two_sex=two_sex)
+    return spec.model_copy(update={"model": filled.model, "mixing": filled.mixing}), filled.notes
+
+
+def _draws_of_a_fit(spec: Spec) -> dict[str, str]:
+    return {
+        key: own.draws for key, own in spec.vary.items() if own.draws in ("equivalent", "bootstrap")
+    }
+
+
+def _with_fit(spec: Spec, reader: Reader) -> Spec:
+    """Whatever the spec gives itself is kept."""
+    from jmix.fit.folder import load_fit
+    from jmix.fit.result import Fit
+
+    drawn, observed = _draws_of_a_fit(spec), spec.mixing.get("kind") == "observed"
+    if (
+        spec.mixing.keys() != ({"fit", "kind"} if observed else {"fit"})
+        or drawn.keys() - {"affinity"}
+        or not isinstance(spec.model, Mapping)
+    ):
+        raise InputError(
+            'fit: it stands in [mixing] alone or with kind = "observed", beside a [model] table, '
+            "and has draws only of the affinity."
+        )
+    fit = spec.mixing["fit"]
+    fit = fit if isinstance(fit, Fit) else load_fit(reader.path(str(fit)))
+    survey, model, orders = fit.surveys[0], dict(spec.model), []
+    sides = zip(
+        ("male_", "female_") if survey.two_sex else ("",),
+        (survey.rows, survey.columns),
+        (survey.population, survey.female_population),
+        fit.activities(),
+        strict=False,
+    )
+    if survey.two_sex != has_two_sexes(model_class(model, reader)):
+        raise InputError(
+            f"fit: it is for {'two sexes' if survey.two_sex else 'one sex'}, and this model is "
+            "not. Choose another kind."
+        )
+    for sex, names, population, activity in sides:
+        wanted = [str(name) for name in model.setdefault(f"{sex}groups", list(names))]
+        orders.append(labels.match(names, wanted, "fit", "the model's groups"))
+        for key, values in ((f"{sex}population", population), (f"{sex}activity", activity)):
+            if values is not None:
+                model.setdefault(key, values[orders[-1]])
+
+    def ordered(matrices: Any) -> Any:
+        return np.asarray(matrices)[..., orders[0], :][..., orders[-1]]
+
+    mixing = {"kind": "general", "affinity": ordered(fit.affinity)}
+    if "links" in fit.arrays:
+        mixing |= {"kind": "connected", "links": ordered(fit.arrays["links"])}
+    stacks = {key: ordered(fit.draws(kind)) for key, kind in drawn.items()}
+    if observed:
+        rows, columns = (
+            fit.arrays[side][0][order]
+            for side, order in (("row_supply", orders[0]), ("column_supply", orders[-1]))
+        )
+        supplies = {"male_supply": rows, "female_supply": columns}
+
+        def carried(mixings: Any) -> Any:
+            flows = rows[:, None] / rows.sum() * ordered(mixings)
+            return _affinity_of(flows, rows / rows.sum(), columns / columns.sum(), survey.two_sex)
+
+        mixing |= {"kind": "observed", "affinity": carried(fit.arrays["mixing"][:1])[0]}
+        mixing |= supplies if survey.two_sex else {"supply": rows}
+        if drawn.get("affinity") == "equivalent":
+            raise InputError(
+                "affinity: equivalent draws all give one observed mixing. Choose draws = "
+                '"bootstrap" or "near", or leave kind out of [mixing].'
+            )
+        if stacks:
+            stacks = {"affinity": carried(fit.arrays["bootstrap_mixing"][:, 0])}
+    vary = spec.vary | {key: RangeSpec(values=stack) for key, stack in stacks.items()}
+    return spec.model_copy(update={"model": model, "mixing": mixing, "vary": vary})
+
+
+def _affinity_of(flows: Flows, rows: Shares, columns: Shares, two_sex: bool) -> Flows:
+    """phi for flows that may have been found at other shares, as a bootstrap refit's are."""
+    flows = rescaled(flows, rows, columns)
+    flows = flows if two_sex else (flows + flows.swapaxes(1, 2)) / 2
+    return centred_affinity(flows, rows, columns)

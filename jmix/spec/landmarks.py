@@ -1,0 +1,55 @@
+"""What a sweep over mixing is to be read against: the mixing as given, and all valid mixing."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmix.analysis.catalogue import catalogue
+from jmix.analysis.ensemble import Inputs, Recorder
+from jmix.analysis.profile import look, risks
+from jmix.analysis.r0_range import r0_range
+from jmix.mixing.processes import AdjustingMixing
+from jmix.models.epidemic.one_sex import OneSexContact
+from jmix.parameters import find
+
+_MOST_GROUPS = 200
+
+
+class Given(NamedTuple):
+    """Among drawn mixings, the member that has the one in [mixing] and typical other inputs."""
+
+    # What to call it, such as "observed".
+    name: str
+    inputs: Inputs
+
+
+def given_member(recorder: Recorder, given: Given) -> dict[str, Any]:
+    """Its name, its outputs that are one number, and its assortativity."""
+    results = recorder(given.inputs, 1)
+    if results["status"][0]:
+        return {}
+    values = {name: results[name][0] for name, own in recorder.outputs.items() if not own.dims}
+    model = recorder.member(given.inputs, 0)
+    if "assortativity" not in values and (output := catalogue(model).get("assortativity")):
+        values |= {"assortativity": (look(model, {"r": output}) or {}).get("r", np.nan)}
+    finite = {name: float(value) for name, value in values.items() if np.isfinite(value)}
+    return {"name": given.name, "outputs": finite}
+
+
+def whole_range(recorder: Recorder, varied: list[str]) -> dict[str, Any]:
+    """R0's range over all valid mixing, where only the mixing varies and it is cheap to find."""
+    model = recorder.model
+    if not (
+        varied
+        and all(find(model, name).path[0] == "mixing" for name in varied)
+        and isinstance(model, OneSexContact)
+        and np.ndim(model.transmission) < 2
+        and model.sizes()["group"] <= _MOST_GROUPS
+        and not isinstance(model.mixing, AdjustingMixing)
+        and getattr(model.mixing, "links", None) is None
+        and "r0" in recorder.outputs
+    ):
+        return {}
+    found = risks(model)
+    ends = found and r0_range(found.own_r0, found.share)
+    return {"r0": list(ends)} if ends else {}
