@@ -15,3 +15,8 @@ def align(table: list[list[str]]) -> list[str]:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in table
     ]
+
+
+def number(value: float) -> str:
+    """Four digits, or a whole number with separators where it has more."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"

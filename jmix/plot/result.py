@@ -2,8 +2,8 @@
 
 import functools
 import json
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from jmix.plot import panels
 from jmix.plot.canvas import Figure, canvas
 from jmix.plot.panels import Series, words
 from jmix.plot.sensitivity import bars, over_entries
+from jmix.results.coverage import attribute
 from jmix.results.opening import ResultSource, named, open_result
 from jmix.results.sensitivity import index_names, is_probing, sensitivity_indices
 from jmix.sweep.sample import sample_members, with_outputs
@@ -61,7 +62,9 @@ def plot_result(
     ]
     count = min(MOST_MEMBERS_DRAWN, max(2**28 * result.sizes["member"] // result.nbytes, 50))
     sample = sample_members(result, [*named(result, "input"), *kept], count)
-    chosen = list(outputs or (name for name in recorded if name != "assortativity")) or recorded
+    # An output that does not vary, such as an R0 that was held fixed, shows nothing.
+    telling = [name for name in kept if name != "assortativity" and _varies(sample[name])]
+    chosen = list(outputs or telling or recorded)
 
     if is_probing(result) and kind in ("overview", "sensitivity"):
         rows, sample = _sensitivity(result, chosen), result
@@ -102,6 +105,10 @@ def plot_result(
     return figure
 
 
+def _varies(array: xr.DataArray) -> bool:
+    return "time" in array.dims or not np.allclose(array.values, array.values[0], 1e-9, 0)
+
+
 def _series(sample: xr.Dataset, names: Sequence[str]) -> dict[str, Series]:
     """Each number that these variables hold for a member. Mirror entries count once."""
     series = {}
@@ -135,12 +142,25 @@ def _against_assortativity(sample: xr.Dataset, outputs: Sequence[str]) -> list[R
     if "assortativity" not in sample or sample.sizes["member"] == 1:
         return []
     x = ("assortativity (Newman's r)", sample["assortativity"].values)
+    given = attribute(sample, "given_mixing")
     drawn: list[Panel] = [
-        functools.partial(panels.scatter, x=x, y=y) for y in _answers(sample, outputs)[:9]
+        functools.partial(_cloud, x=x, y=y, given=given) for y in _answers(sample, outputs)[:9]
     ]
     return [
         Row("Against assortativity", drawn[start : start + 3]) for start in range(0, len(drawn), 3)
     ]
+
+
+def _cloud(
+    axes: Axes, x: tuple[str, Series], y: tuple[str, Series], given: Mapping[str, Any]
+) -> None:
+    """An output against assortativity, with a star where the mixing as it was given sits."""
+    panels.scatter(axes, x, y)
+    values = given.get("outputs", {})
+    if "assortativity" in values and y[0] in values:
+        place, label = (values["assortativity"], values[y[0]]), f"{given['name']} mixing"
+        axes.plot(*place, "*", color="black", markeredgecolor="white", markersize=15, label=label)
+        axes.legend(frameon=True, edgecolor="none")
 
 
 def _against_inputs(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:

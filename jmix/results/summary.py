@@ -1,21 +1,23 @@
 """What a result says, in a few lines."""
 
 import collections
-import json
 from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from jmix.results.coverage import attribute, coverage, drawn
 from jmix.results.opening import ResultSource, blocks, named, open_result
 from jmix.results.sensitivity import is_probing, ranking
 from jmix.status import Status
-from jmix.text import Text, align
+from jmix.text import Text, align, number
 
 # Quantiles of a larger result come from a random sample of about this many members.
 MOST_MEMBERS_SORTED = 2**17
-MOST_GROUPS_LISTED = 8
+MOST_GROUPS_LISTED = 20
+# Of more groups than that, so many are listed, evenly spaced.
+_SOME_GROUPS = 9
 _QUANTILES = (0.05, 0.5, 0.95)
 
 Rows = Float[np.ndarray, "member column"]
@@ -25,18 +27,21 @@ class _Spread:
     """The exact extremes of one output, and a bounded sample for its quantiles."""
 
     def __init__(self, name: str, array: xr.DataArray) -> None:
-        self.titles = [name]
-        if array.ndim > 1:
-            labels = array[array.dims[1]].values
-            listed = array.ndim == 2 and len(labels) <= MOST_GROUPS_LISTED
-            self.titles = [f"{name}[{label}]" for label in labels] if listed else [f"{name}[all]"]
+        self.titles = [name if array.ndim == 1 else f"{name}[any cell]"]
+        self.groups = array.shape[1] if array.ndim == 2 else 1
+        self.listed = np.arange(self.groups)
+        if self.groups > MOST_GROUPS_LISTED:
+            self.listed = np.linspace(0, self.groups - 1, _SOME_GROUPS).round().astype(int)
+        if array.ndim == 2:
+            self.titles = [f"{name}[{label}]" for label in array[array.dims[1]].values[self.listed]]
         self.low, self.high = (np.full(len(self.titles), sign * np.inf) for sign in (1, -1))
         self.sample: list[Rows] = []
         self.absent = 0
 
     def add(self, values: Rows, share: float, random: np.random.Generator) -> None:
-        values = values.reshape(-1, len(self.titles))
         self.absent += int(np.isnan(values).sum())
+        values = values.reshape(-1, self.groups)
+        values = values[:, self.listed] if len(self.listed) < self.groups else values
         self.low = np.fmin(self.low, [np.fmin.reduce(column) for column in values.T])
         self.high = np.fmax(self.high, [np.fmax.reduce(column) for column in values.T])
         if share < 1:
@@ -50,7 +55,7 @@ class _Spread:
                 yield [title, *["none"] * 5]
                 continue
             middle = np.quantile(column, _QUANTILES, method="inverted_cdf")
-            yield [title, *(_number(x) for x in (self.low[place], *middle, self.high[place]))]
+            yield [title, *(number(x) for x in (self.low[place], *middle, self.high[place]))]
 
 
 def summarise(result: ResultSource) -> str:
@@ -82,16 +87,16 @@ def summarise(result: ResultSource) -> str:
         for name, spread in spreads.items():
             values = block[name].values
             values = values if good.all() else values[good]
-            share = MOST_MEMBERS_SORTED / (solved * values[0].size / len(spread.titles))
+            share = MOST_MEMBERS_SORTED / (solved * values[0].size / spread.groups)
             spread.add(values, share, random)
             sampled |= share < 1
             above += int((values > 1).sum()) if name == "r0" else 0
 
-    lines = [_heading(result), ""]
+    lines = [_heading(result), *_assumptions(result), ""]
     if solved and spreads:
-        rows = [row for spread in spreads.values() for row in spread.rows()]
-        table = [["", "min", "5%", "median", "95%", "max"], *rows]
-        lines += [*align([[row[0], row[3]] for row in rows] if members == 1 else table), ""]
+        lines += [*_table(result, list(spreads.values())), ""]
+        if (most := max(spread.groups for spread in spreads.values())) > MOST_GROUPS_LISTED:
+            lines.append(f"Of the {most} groups, {_SOME_GROUPS} are shown. The result holds all.")
         if sampled:
             lines.append(
                 f"Quantiles are of a random sample of {MOST_MEMBERS_SORTED:,}; the extremes are "
@@ -99,6 +104,8 @@ def summarise(result: ResultSource) -> str:
             )
     if solved and "r0" in spreads:
         lines.append(f"R0 > 1 in {_percent(above, solved)} of the solved members.")
+    if solved:
+        lines += coverage(result, {name: (s.low[0], s.high[0]) for name, s in spreads.items()})
     for name, spread in spreads.items():
         if spread.absent:
             lines.append(f"{name} does not exist, and is NaN, in {spread.absent:,} cases.")
@@ -121,6 +128,28 @@ def summarise(result: ResultSource) -> str:
     )
 
 
+def _table(result: xr.Dataset, spreads: list[_Spread]) -> list[str]:
+    rows = [row for spread in spreads for row in spread.rows()]
+    if result.sizes["member"] == 1:
+        return align([[row[0], row[3]] for row in rows])
+    header = ["", "min", "5%", "median", "95%", "max"]
+    if given := attribute(result, "given_mixing"):
+        values = given["outputs"]
+        header.append(given["name"])
+        rows = [[*row, number(values[row[0]]) if row[0] in values else ""] for row in rows]
+    return align([header, *rows])
+
+
+def _assumptions(result: xr.Dataset) -> list[str]:
+    """What the numbers rest on that a reader could easily take otherwise."""
+    model, lines = attribute(result, "spec")["model"], []
+    if model.get("recovered_mix") is True:
+        lines.append("The recovered keep mixing.")
+    elif model.get("recovered_mix") is False:
+        lines.append("The recovered stop mixing. To keep them in, set recovered_mix = true.")
+    return [*lines, *attribute(result, "notes")]
+
+
 def _gradients(result: xr.Dataset) -> list[str]:
     lines = []
     for flag in (name for name in named(result, "flag") if name.endswith("_exists")):
@@ -128,35 +157,30 @@ def _gradients(result: xr.Dataset) -> list[str]:
             int(((b[flag].values == 0) & (b["status"].values == 0)).sum())
             for b in blocks(result[[flag, "status"]])
         )
-        line = f"The derivatives of {flag[2:-7]} are stored."
-        lines.append(
-            line
-            + f" For {absent:,} members some do not exist and are NaN: see {flag}." * bool(absent)
-        )
+        line = f"The derivatives of {flag.removeprefix('d_').removesuffix('_exists')} are stored."
+        if absent:
+            line += f" For {absent:,} members some do not exist and are NaN: see {flag}."
+        lines.append(line)
     return lines
 
 
 def _heading(result: xr.Dataset) -> str:
-    spec, members = json.loads(result.attrs["spec"]), result.sizes["member"]
-    heading = f"{members:,} member{'s' * (members != 1)} of {spec['model']['kind']}"
-    if "mixing" in spec:
+    spec, members = attribute(result, "spec"), result.sizes["member"]
+    heading = f"{members:,} {'member' if members == 1 else 'members'} of {spec['model']['kind']}"
+    if drawn(spec):
+        heading += " over all valid mixing" if drawn(spec) == "valid" else " near the given mixing"
+    elif "mixing" in spec:
         heading += f" with {spec['mixing']['kind']} mixing"
     if varied := list(spec.get("vary", ())) or named(result, "input"):
-        heading += (
-            f", varying {', '.join(varied)} "
-            f"({spec.get('sensitivity', {}).get('method') or spec['design']['kind']} design)"
-        )
+        design = spec.get("sensitivity", {}).get("method") or spec["design"]["kind"]
+        heading += f", varying {', '.join(varied)} ({design} design)"
     return heading
 
 
 def _speed(result: xr.Dataset) -> str:
     rate = result.attrs.get("members_per_second")
-    speed = "Run" if rate is None else f"{_number(rate)} members a second"
+    speed = "Run" if rate is None else f"{number(rate)} members a second"
     return "{} on {device}. Back end: {backend} ({backend_reason}).".format(speed, **result.attrs)
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def _percent(part: int, whole: int) -> str:
