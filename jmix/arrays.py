@@ -15,10 +15,33 @@ Matrix = Float[Array, "group partner_group"]
 Rate = Float[Array, "*#group"]
 
 
+@jax.custom_jvp
+def _divide(numerator: Array, denominator: Array) -> Array:
+    return numerator / denominator
+
+
+@_divide.defjvp
+def _divide_jvp(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    # JAX's own rule squares the denominator, which underflows long before the denominator does.
+    quotient = _divide(*values)
+    return quotient, (changes[0] - quotient * changes[1]) / values[1]
+
+
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Float[Array, "..."]:
     """numerator / denominator, or 0 where the denominator is 0, with finite gradients."""
-    empty = jnp.asarray(denominator) == 0
-    return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
+    numerator, denominator = floats(numerator, denominator)
+    empty = denominator == 0
+    return jnp.where(empty, 0, _divide(numerator, jnp.where(empty, 1, denominator)))
+
+
+def larger(a: ArrayLike, b: ArrayLike) -> Array:
+    """The maximum in one instruction, unlike jnp.maximum, which must also pass on a NaN in `a`."""
+    return jnp.where(jnp.greater(a, b), a, b)
+
+
+def smaller(a: ArrayLike, b: ArrayLike) -> Array:
+    """The minimum, as `larger` is the maximum."""
+    return jnp.where(jnp.less(a, b), a, b)
 
 
 def fractions(amounts: ByGroup) -> ByGroup:

@@ -13,6 +13,8 @@ class Status(enum.IntEnum):
     INVALID_MIXING = 3
     UNDEFINED_OUTPUT = 4
     SINGLES_EXHAUSTED = 5
+    NEGATIVE_AMOUNT = 6
+    UNDERFLOW = 7
 
     @property
     def advice(self) -> str:
@@ -25,10 +27,16 @@ _ADVICE = {
     Status.SUCCESS: "solved",
     Status.STEP_LIMIT: "the solver ran out of steps; raise max_steps in [solve]",
     Status.NON_FINITE: "the state became infinite or not a number; check the size of the rates",
-    Status.INVALID_MIXING: "no valid mixing matrix at the start, on the way or at the "
-    'resting state; keep affinities in [0, 1], and with links try adjust = "activity"',
+    Status.INVALID_MIXING: "the mixing is not valid at the sizes that the groups had or came to; "
+    "a fixed affinity outside [0, 1] holds only for some sizes, and groups change in size, as when "
+    'the recovered of "sir" leave the pool; set recovered_mix = true, or give mixing of kind '
+    '"observed", which is valid at all sizes; with links, try adjust = "activity"',
     Status.UNDEFINED_OUTPUT: "an output needs a resting state, and none was found, as with "
     "recruitment but no removal; record other outputs",
     Status.SINGLES_EXHAUSTED: "a group was handed partnerships but had no one left to form them; "
     'try balancing = "scaled", or lower activities',
+    Status.NEGATIVE_AMOUNT: "a compartment fell below 0; make each flow out of a compartment stop "
+    "when it is empty, and name among the model's counters any state that is not people",
+    Status.UNDERFLOW: "an amount sank below the smallest numbers that can be computed with, and "
+    'then grew back; use precision = "float64", end the run sooner, or let a few cases be imported',
 }

@@ -14,7 +14,9 @@ from jmix.analysis.outputs import Moment, Needs, Output
 from jmix.analysis.threshold import endemic_state, off_threshold
 from jmix.arrays import ByGroup, Scalar, nan_unless
 from jmix.models.base import Model, State, Stepwise
+from jmix.models.epidemic.base import Epidemic
 from jmix.solve.problem import Iteration, Outputs, Peak, Problem
+from jmix.solve.reading import reads
 from jmix.solve.tangents import with_slopes
 from jmix.status import Status
 
@@ -127,6 +129,20 @@ class Course(_Moving, Problem):
 
     def breaks(self) -> Float[Array, "jump"]:
         return jnp.array([change.time for change in self.model.interventions])
+
+    def amounts(self, state: Tallied) -> list[Float[Array, "..."]]:
+        counts = state[0]
+        if not isinstance(self.model, Epidemic):
+            return list(counts.values())
+        # A user's model may have states that are not people, and those may have either sign.
+        (are_people,) = reads(self.model.people, counts)
+        return [counts[name] for name in counts if are_people[name]]
+
+    def is_driven(self) -> bool:
+        def field(time: Scalar, stage: Scalar, state: State) -> State:
+            return self.model.at(stage).vector_field(time, state)
+
+        return reads(field, jnp.zeros(()), jnp.zeros(()), self.initial_state()[0])[0]
 
 
 class Steps(_Moving, Iteration):

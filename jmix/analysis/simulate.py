@@ -33,6 +33,7 @@ def make_settings(
     atol: float | None = None,
     max_steps: int = Settings.max_steps,
     stiff: bool | None = None,
+    max_step: float | None = None,
 ) -> Settings | None:
     """Checked settings with defaults that suit the precision; None when nothing is to be solved."""
     if until is None:
@@ -40,8 +41,9 @@ def make_settings(
     single = np.dtype(dtype) == np.float32
     rtol = (1e-4 if single else Settings.rtol) if rtol is None else rtol
     atol = (1e-6 if single else Settings.atol) if atol is None else atol
-    for key, value in {"until": until, "rtol": rtol, "atol": atol, "max_steps": max_steps}.items():
-        if not 0 < value < math.inf:
+    given = {"until": until, "rtol": rtol, "atol": atol, "max_steps": max_steps}
+    for key, value in (given | {"max_step": max_step}).items():
+        if value is not None and not 0 < value < math.inf:
             raise InputError(f"{key}: got {value}. Give a finite number above 0.")
     if isinstance(model, Stepwise) and (until % 1 or until > 2**24):
         raise InputError(
@@ -52,8 +54,15 @@ def make_settings(
         raise InputError(
             f"rtol: {np.dtype(dtype)} cannot work to {rtol:g}. Give {tightest:g} to 0.1."
         )
-    saved = _saved_times(times, until)
-    return Settings(float(until), saved, float(rtol), float(atol), int(max_steps), stiff)
+    if max_step is not None and isinstance(model, Stepwise):
+        raise InputError("max_step: this model moves in whole steps. Leave the key out.")
+    if max_step is not None and until / max_step >= max_steps:
+        raise InputError(
+            f"max_step: steps of {max_step:g} cannot reach {until:g} within max_steps, which is "
+            f"{max_steps:,}. Raise one of the two."
+        )
+    saved, longest = _saved_times(times, until), max_step and float(max_step)
+    return Settings(float(until), saved, float(rtol), float(atol), int(max_steps), stiff, longest)
 
 
 def _saved_times(times: Any, until: float) -> tuple[float, ...]:
@@ -96,6 +105,7 @@ def simulate(
     max_steps: int = Settings.max_steps,
     stiff: bool = False,
     derivatives: str = "reverse",
+    max_step: float | None = None,
 ) -> dict[str, Array]:
     """Solve one model from time 0 with diffrax, and give its outputs and `status` by name.
 
@@ -107,10 +117,13 @@ def simulate(
         until: the time at which to end. Outputs such as R0 need none.
         outputs: names from the reference; by default R0, assortativity, final and peak prevalence.
         times: when to save trajectories: a list, or a number of evenly spaced times.
-        rtol, atol: the error allowed in each step, relative and in people.
+        rtol, atol: the error allowed in each step, relative and in people. Whatever atol is, a
+            small amount keeps six digits in each step (four in float32).
         max_steps: when to give up.
         stiff: whether to use an implicit method.
         derivatives: "reverse" serves jax.grad; "forward" serves jax.jvp and jax.jacfwd.
+        max_step: the longest step. By default a thousandth of `until` if the model's equations
+            read the time, and no limit otherwise.
 
     >>> import jmix
     >>> model = jmix.SIS(mixing=jmix.Proportionate(), population=[2000, 18000], activity=[7, 1],
@@ -123,7 +136,7 @@ def simulate(
     check_model(model)
     check_equations(model)
     dtype = jnp.result_type(float)
-    settings = make_settings(model, until, times, dtype, rtol, atol, max_steps, stiff)
+    settings = make_settings(model, until, times, dtype, rtol, atol, max_steps, stiff, max_step)
     chosen = choose_outputs(model, outputs, has_end=until is not None, has_times=times is not None)
     results, at_start = _simulate(*recordings(model, chosen, Gradients()), settings, derivatives)
     if is_concrete(model, at_start) and at_start:

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jmix.arrays import Flag, Scalar, choose
+from jmix.arrays import Flag, Scalar, choose, larger, smaller
+from jmix.solve import amounts
 from jmix.solve.methods import Curve, Method
 from jmix.solve.peak import first_peak, follow_peak, last_peak
 from jmix.solve.problem import Outputs, Peak, Problem, Program, Settings, State
-from jmix.solve.steps import first_step, mean_square, shortest_step
+from jmix.solve.steps import first_step, longest_step, shortest_step
 from jmix.solve.tangents import push, with_slopes
 from jmix.status import Status
 
@@ -30,6 +31,7 @@ class Position(NamedTuple):
 class Progress(NamedTuple):
     position: Position
     tangents: Any
+    watch: amounts.Watch
     size: Scalar
     # The logarithm of the last accepted step's squared error, for the PI controller.
     last_error: Scalar
@@ -55,12 +57,9 @@ def adaptive(method: Method, settings: Settings) -> Program:
     """The program that solves a Problem by this method."""
     start = functools.partial(_start, method, settings)
     step = functools.partial(_step, method, settings)
-    return Program(functools.partial(_report, settings), start, step, _sample)
-
-
-def _larger(a: Any, b: Any) -> Array:
-    # One instruction, unlike jnp.maximum, which must also pass on a NaN in `a`.
-    return jnp.where(a > b, a, b)
+    return Program(
+        functools.partial(_report, settings), start, step, functools.partial(_sample, settings)
+    )
 
 
 def begin(method: Method, problem: Problem) -> Position:
@@ -72,15 +71,22 @@ def begin(method: Method, problem: Problem) -> Position:
 
 def _start(method: Method, settings: Settings, problem: Problem) -> Progress:
     position, tangents = push(lambda own, _: begin(method, own), problem, None, None)
-    time = position.time
-    size = first_step(position.state, problem.vector_field(time, position.state), settings)
-    fault = problem.fault(time, position.state)
+    time, state = position.time, position.state
+    size = first_step(state, problem.vector_field(time, state), settings)
+    size = smaller(size, longest_step(problem, settings))
+    watch = amounts.first_watch(state)
+    fault = amounts.fault(problem, watch, time, state)
     status = jnp.where(fault != 0, fault, _RUNNING).astype(int)
-    return Progress(position, tangents, size, time, jnp.zeros((), int), status)
+    return Progress(position, tangents, watch, size, time, jnp.zeros((), int), status)
 
 
 def attempt(
-    method: Method, settings: Settings, wanted: Scalar, problem: Problem, now: Position
+    method: Method,
+    settings: Settings,
+    wanted: Scalar,
+    floor: State,
+    problem: Problem,
+    now: Position,
 ) -> Attempt:
     stops = problem.breaks()
     if settings.stiff:
@@ -91,7 +97,9 @@ def attempt(
     short = limit * (1 - 4 * jnp.finfo(limit.dtype).eps) if stops.size else limit
     size = jnp.where(arrives, short - now.time, wanted)
     time = jnp.where(arrives, limit, now.time + size)
-    state, error, memory, curve = method.attempt(problem, now.time, size, now.state, now.memory)
+    state, error, memory, curve = method.attempt(
+        problem, now.time, size, now.state, now.memory, floor
+    )
     if stops.size:
         memory = jax.lax.cond(arrives, lambda: method.begin(problem, time, state), lambda: memory)
     peak = follow_peak(problem, now.peak, now.time, size, curve)
@@ -101,54 +109,57 @@ def attempt(
 def _step(
     method: Method, settings: Settings, problem: Problem, now: Progress
 ) -> tuple[Progress, Flag, Scalar, Step]:
-    tried, tangents = push(
-        functools.partial(attempt, method, settings, now.size), problem, now.position, now.tangents
-    )
-
-    def squared_error(own: Attempt, before: Position) -> Scalar:
-        def scale(old: Array, new: Array) -> Array:
-            return settings.atol + settings.rtol * _larger(jnp.abs(old), jnp.abs(new))
-
-        return mean_square(own.error, jax.tree.map(scale, before.state, own.position.state))
-
-    error = squared_error(tried, now.position)
+    floor = amounts.floors(now.watch, now.size, settings)
+    trying = functools.partial(attempt, method, settings, now.size, floor)
+    tried, tangents = push(trying, problem, now.position, now.tangents)
+    old, new = now.position.state, tried.position.state
+    allowed = amounts.tolerances(old, new, floor, settings)
+    error = amounts.squared_error(tried.error, allowed)
     if tangents:
         # Derivatives can change quickly where the state does not, so they limit the step too.
-        error = jnp.maximum(error, squared_error(tangents, now.tangents))
+        ends = now.tangents.state, tangents.position.state
+        error = jnp.maximum(
+            error, amounts.squared_tangent_error(tangents.error, *ends, allowed, settings)
+        )
     running, time = now.status == _RUNNING, tried.position.time
     accepted = (error <= 1) & running
     size, log_error = _control(error, now.last_error, tried.step.size)
     # A step that was cut short says nothing about the size that suits the next one.
-    size = jnp.where(tried.arrives & accepted, _larger(size, now.size), size)
+    size = jnp.where(tried.arrives & accepted, larger(size, now.size), size)
+    size = smaller(size, longest_step(problem, settings))
 
-    fault = problem.fault(time, tried.position.state)
+    watch = amounts.next_watch(now.watch, old, new, tried.error, settings)
+    fault = amounts.fault(problem, watch, time, new)
     status = jnp.where(now.steps + 1 >= settings.max_steps, Status.STEP_LIMIT.value, _RUNNING)
     status = jnp.where(size >= shortest_step(settings, size.dtype), status, Status.NON_FINITE.value)
     status = jnp.where(accepted & (time >= settings.until), Status.SUCCESS.value, status)
     status = jnp.where(running, jnp.where(accepted & (fault != 0), fault, status), now.status)
-    moved = (tried.position, tangents and tangents.position, log_error)
-    position, tangents, log_error = choose(
-        accepted, moved, (now.position, now.tangents, now.last_error)
+    moved = (tried.position, tangents and tangents.position, watch, log_error)
+    position, tangents, watch, log_error = choose(
+        accepted, moved, (now.position, now.tangents, now.watch, now.last_error)
     )
-    after = Progress(position, tangents, size, log_error, now.steps + running, status)
+    after = Progress(position, tangents, watch, size, log_error, now.steps + running, status)
     return after, status != _RUNNING, jnp.where(accepted, time, -1), tried.step
 
 
 def _control(error: Scalar, last_error: Scalar, size: Scalar) -> tuple[Scalar, Scalar]:
     """The next step size, by a PI controller on the squared error, and that error's logarithm."""
     # An error that is not a number counts as a huge one.
-    log_error = jnp.log(jnp.where(error < 1e20, _larger(error, 1e-12), 1e20))
+    log_error = jnp.log(jnp.where(error < 1e20, larger(error, 1e-12), 1e20))
     factor = 0.9 * jnp.exp(-0.085 * log_error + 0.02 * last_error)
-    return size * _larger(factor, 0.2), log_error
+    return size * larger(factor, 0.2), log_error
 
 
-def _sample(problem: Problem, step: Step, time: Scalar) -> Outputs:
-    return problem.sample(time, step.curve.at((time - step.time) / step.size))
+def _sample(settings: Settings, problem: Problem, step: Step, time: Scalar) -> Outputs:
+    state = step.curve.at((time - step.time) / step.size)
+    return problem.sample(time, amounts.as_reported(state, settings))
 
 
 def report_at(settings: Settings, problem: Problem, at: Position) -> Outputs:
     return problem.report(
-        at.time, at.state, last_peak(problem, at.peak, at.time, at.state, settings)
+        at.time,
+        amounts.as_reported(at.state, settings),
+        last_peak(problem, at.peak, at.time, at.state, settings),
     )
 
 

@@ -61,7 +61,9 @@ def solve_backward(problem: Problem, settings: Settings) -> Outputs:
     def backward(done: Array, weights: tuple[Any, Any]) -> tuple[Any, Any]:
         at, size, accepted = jax.tree.map(lambda rows: rows[turns - 1 - done], tape)
         more, earlier = pulled(
-            lambda *args: adaptive.attempt(method, settings, size, *args).position, at, weights[1]
+            lambda *args: adaptive.attempt(method, settings, size, None, *args).position,
+            at,
+            weights[1],
         )
         return choose(accepted, (jax.tree.map(jnp.add, weights[0], more), earlier), weights)
 

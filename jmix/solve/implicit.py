@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jmix.arrays import Scalar
 from jmix.numerics.linear import inverse
+from jmix.solve import amounts
 from jmix.solve.methods import Curve
 from jmix.solve.problem import Problem, Settings, State
 
@@ -47,10 +48,16 @@ class Implicit:
     settings: Settings
 
     def begin(self, problem: Problem, time: Scalar, state: State) -> Vector:
-        return ravel_pytree(problem.vector_field(time, state))[0]
+        return ravel_pytree(amounts.slope(problem, time, state))[0]
 
     def attempt(
-        self, problem: Problem, time: Scalar, size: Scalar, state: State, memory: Vector
+        self,
+        problem: Problem,
+        time: Scalar,
+        size: Scalar,
+        state: State,
+        memory: Vector,
+        floor: State,
     ) -> tuple[State, State, Any, Curve]:
         start, unravel = ravel_pytree(state)
         implicit = size * float(_TABLEAU.a_diagonal[-1])
@@ -59,21 +66,24 @@ class Implicit:
         def field(time: Scalar, y: Vector) -> Vector:
             return self.begin(problem, time, unravel(y))
 
+        least = ravel_pytree(floor)[0]
         # One Jacobian serves all stages. It only steers the iteration, so it needs no derivative.
-        newton = inverse(
-            jax.lax.stop_gradient(
-                jnp.eye(len(start)) - implicit * jax.jacfwd(field, 1)(time, start)
-            )
-        )
-        scale = self.settings.atol + self.settings.rtol * jnp.abs(start)
+        # In units of each amount's size, the rounding of large amounts stays out of small ones.
+        unit = jax.lax.stop_gradient(jnp.abs(start) + size * jnp.abs(memory) + least)
+        jacobian = jax.lax.stop_gradient(implicit * jax.jacfwd(field, 1)(time, start))
+        scaled = inverse(jnp.eye(len(start)) - jacobian * unit / unit[:, None])
+
+        def newton(residual: Vector) -> Vector:
+            return unit * (scaled @ (residual / unit))
 
         def unsettled(move: Vector, y: Vector) -> Array:
-            return jnp.mean((move / (scale + self.settings.rtol * jnp.abs(y))) ** 2) > 1e-4
+            allowed = amounts.tolerance(start, y, least, self.settings)
+            return amounts.squared_error(move, allowed) > 1e-4
 
         def stage(at: Scalar, known: Vector, guess: Vector) -> tuple[Vector, Array]:
             def improve(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
                 y, _, turns = carry
-                move = newton @ (known + implicit * field(at, y) - y)
+                move = newton(known + implicit * field(at, y) - y)
                 return y + move, unsettled(move, y), turns + 1
 
             y, failed, _ = jax.lax.while_loop(
@@ -92,7 +102,7 @@ class Implicit:
             # Taken from the solution and not from the field, which would magnify its error.
             slopes.append((end - known) / implicit)
             failed |= stuck
-        error = newton @ (
+        error = newton(
             size
             * sum(w * slope for w, slope in zip(_TABLEAU.b_error.tolist(), slopes, strict=True))
         )

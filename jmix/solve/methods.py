@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jmix.arrays import Scalar
+from jmix.solve import amounts
 from jmix.solve.problem import Problem, State
 
-TERM = diffrax.ODETerm(lambda time, state, problem: problem.vector_field(time, state))
+TERM = diffrax.ODETerm(lambda time, state, problem: amounts.slope(problem, time, state))
 
 
 class Curve(Protocol):
@@ -29,9 +30,12 @@ class Method(Protocol):
         """What the method carries from step to step."""
 
     def attempt(
-        self, problem: Problem, time: Scalar, size: Scalar, state: State, memory: Any
+        self, problem: Problem, time: Scalar, size: Scalar, state: State, memory: Any, floor: State
     ) -> tuple[State, State, Any, Curve]:
-        """The next state, its estimated error, the next memory, and the curve."""
+        """The next state, its estimated error, the next memory, and the curve.
+
+        `floor` is the error that does not matter in each amount, for a method that iterates.
+        """
 
 
 class Interpolant(eqx.Module):
@@ -57,7 +61,7 @@ class Library:
         return self.solver.init(TERM, time, time + 1, state, problem)
 
     def attempt(
-        self, problem: Problem, time: Scalar, size: Scalar, state: State, memory: Any
+        self, problem: Problem, time: Scalar, size: Scalar, state: State, memory: Any, floor: State
     ) -> tuple[State, State, Any, Curve]:
         state, error, dense, memory, _ = self.solver.step(
             TERM, time, time + size, state, problem, memory, False
@@ -104,17 +108,23 @@ class Unrolled:
     """Tsit5 with diffrax's coefficients, in plain arithmetic that the fused kernel can trace."""
 
     def begin(self, problem: Problem, time: Scalar, state: State) -> State:
-        return problem.vector_field(time, state)
+        return amounts.slope(problem, time, state)
 
     def attempt(
-        self, problem: Problem, time: Scalar, size: Scalar, state: State, memory: State
+        self,
+        problem: Problem,
+        time: Scalar,
+        size: Scalar,
+        state: State,
+        memory: State,
+        floor: State,
     ) -> tuple[State, State, Any, Curve]:
         tableau, slopes = diffrax.Tsit5.tableau, [memory]
         stages = _Stages(size, state, slopes)
 
         @jax.jit
         def vector_field(time: Scalar, state: State) -> State:
-            return problem.vector_field(time, state)
+            return amounts.slope(problem, time, state)
 
         for weights, fraction in zip(tableau.a_lower, tableau.c.tolist(), strict=True):
             state = stages.advance(weights.tolist())

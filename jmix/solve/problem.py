@@ -79,6 +79,14 @@ class Problem(Evolution):
         """Times at which the vector field jumps to a new value. No step crosses one."""
         return jnp.zeros(0)
 
+    def amounts(self, state: State) -> list[Float[Array, "..."]]:
+        """The parts of the state that cannot be negative."""
+        return []
+
+    def is_driven(self) -> bool:
+        """Whether the vector field depends on time, apart from its breaks."""
+        return False
+
 
 class Iteration(Evolution):
     """A map, applied once for each unit of time."""
@@ -99,6 +107,8 @@ class Settings:
     max_steps: int = 100_000
     # True: an implicit method for all. None: for the members that run out of steps. False: never.
     stiff: bool | None = None
+    # None: no limit, unless the vector field depends on time.
+    max_step: float | None = None
 
 
 class Program(NamedTuple):

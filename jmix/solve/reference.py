@@ -3,15 +3,17 @@
 from typing import Any, Literal
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
 
 from jmix.arrays import Scalar
+from jmix.solve import amounts
 from jmix.solve.methods import TERM, Interpolant
 from jmix.solve.peak import first_peak, follow_peak, last_peak
 from jmix.solve.problem import Outputs, Problem, Settings, State
-from jmix.solve.steps import first_step, shortest_step
+from jmix.solve.steps import first_step, longest_step, shortest_step, squared_norm
 from jmix.status import Status
 
 Derivatives = Literal["reverse", "forward"]
@@ -20,10 +22,12 @@ Derivatives = Literal["reverse", "forward"]
 class _Watching(diffrax.AbstractAdaptiveSolver):
     """A solver that follows the problem's peak and stops at its first fault.
 
-    Both ride in the solver's own state, which diffrax keeps only for accepted steps.
+    Both ride in the solver's own state, which diffrax keeps only for accepted steps. So does the
+    watch on the amounts, and errors are given to the controller in units of what it allows.
     """
 
     solver: diffrax.AbstractSolver
+    settings: Settings = eqx.field(static=True)
 
     @property
     def term_structure(self) -> Any:
@@ -41,7 +45,8 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Problem) -> Any:
         inner = self.solver.init(terms, t0, t1, y0, args)
-        return inner, first_peak(args, t0, y0), jnp.asarray(args.fault(t0, y0), int)
+        watch = amounts.first_watch(y0)
+        return inner, first_peak(args, t0, y0), watch, amounts.fault(args, watch, t0, y0)
 
     def step(
         self,
@@ -53,20 +58,25 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
         solver_state: Any,
         made_jump: Any,
     ) -> Any:
-        inner, peak, fault = solver_state
+        inner, peak, watch, fault = solver_state
         y1, error, dense, inner, result = self.solver.step(
             terms, t0, t1, y0, args, inner, made_jump
         )
 
         peak = follow_peak(args, peak, t0, t1 - t0, Interpolant(self.solver, dense))
-        fault = jnp.where(fault != 0, fault, args.fault(t1, y1))
+        old, new, error, size = jax.lax.stop_gradient((y0, y1, error, t1 - t0))
+        floor = amounts.floors(watch, size, self.settings)
+        allowed = amounts.tolerances(old, new, floor, self.settings)
+        watch = amounts.next_watch(watch, old, new, error, self.settings)
+        fault = jnp.where(fault != 0, fault, amounts.fault(args, watch, t1, new))
+        error = jax.tree.map(jnp.divide, error, allowed)
         # Any failure ends the solve. The fault itself says which it was.
         result = diffrax.RESULTS.where(fault != 0, diffrax.RESULTS.breakdown, result)
-        return y1, error, dense, (inner, peak, fault), result
+        return y1, error, dense, (inner, peak, watch, fault), result
 
 
-def _sample(time: Any, state: State, problem: Problem) -> Outputs:
-    return problem.sample(time, state)
+def _norm(errors: State) -> Scalar:
+    return jnp.sqrt(squared_norm(jax.lax.stop_gradient(errors)))
 
 
 def solve_one(
@@ -77,9 +87,12 @@ def solve_one(
     dtype = jnp.result_type(*jax.tree.leaves(state))
     start: Scalar = jnp.zeros((), dtype)
     times = jnp.asarray(settings.times, dtype)
+    longest = longest_step(problem, settings)
     controller: Any = diffrax.PIDController(
-        rtol=settings.rtol,
-        atol=settings.atol,
+        rtol=0.0,
+        atol=1.0,
+        norm=_norm,
+        dtmax=longest if longest < settings.until else None,
         pcoeff=0.2,
         icoeff=0.65,
         dtmin=shortest_step(settings, dtype),
@@ -97,12 +110,16 @@ def solve_one(
     if breaks.size or stops is not None:
         jumps = jnp.sort(breaks.astype(dtype)) if breaks.size else None
         controller = diffrax.ClipStepSizeController(controller, step_ts=stops, jump_ts=jumps)
+
+    def sample(time: Any, state: State, problem: Problem) -> Outputs:
+        return problem.sample(time, amounts.as_reported(state, settings))
+
     saves = {"end": diffrax.SubSaveAt(t1=True)}
     if settings.times:
-        saves["samples"] = diffrax.SubSaveAt(ts=times, fn=_sample)
+        saves["samples"] = diffrax.SubSaveAt(ts=times, fn=sample)
     solution: Any = diffrax.diffeqsolve(
         TERM,
-        _Watching(method),
+        _Watching(method, settings),
         start,
         start + settings.until,
         first_step(state, problem.vector_field(start, state), settings),
@@ -116,7 +133,7 @@ def solve_one(
         max_steps=settings.max_steps,
         throw=False,
     )
-    _, peak, fault = solution.solver_state
+    _, peak, _, fault = solution.solver_state
     time, state = start + settings.until, jax.tree.map(lambda y: y[0], solution.ys["end"])
     status = jnp.select(
         [
@@ -127,5 +144,6 @@ def solve_one(
         [fault, Status.SUCCESS.value, Status.STEP_LIMIT.value],
         Status.NON_FINITE.value,
     )
-    report = problem.report(time, state, last_peak(problem, peak, time, state, settings))
+    peak = last_peak(problem, peak, time, state, settings)
+    report = problem.report(time, amounts.as_reported(state, settings), peak)
     return report | solution.ys.get("samples", {}) | {"status": status}
