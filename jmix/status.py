@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     SINGLES_EXHAUSTED = 5
     NEGATIVE_AMOUNT = 6
     UNDERFLOW = 7
+    R0_OUT_OF_REACH = 8
 
     @property
     def advice(self) -> str:
@@ -39,4 +40,6 @@ _ADVICE = {
     "when it is empty, and name among the model's counters any state that is not people",
     Status.UNDERFLOW: "an amount sank below the smallest numbers that can be computed with, and "
     'then grew back; use precision = "float64", end the run sooner, or let a few cases be imported',
+    Status.R0_OUT_OF_REACH: "no transmission gives these members the r0 that was asked for; lower "
+    "r0, or give transmission in its place",
 }

@@ -60,7 +60,15 @@ class Snapshot(Recording):
             return {name: outputs[name] for name in self.differentiated}, outputs
 
         # Eigenvalues and resting states carry their own exact derivatives, so no loop is reversed.
-        slopes, outputs = jax.jacrev(look, has_aux=True)(jnp.zeros(self.directions))
+        still = jnp.zeros(self.directions)
+        _, linear, outputs = jax.linearize(look, still, has_aux=True)
+
+        # One at a time, so that a slope that is NaN cannot spoil the others as 0 times NaN.
+        def slope(name: str) -> Array:
+            back = jax.linear_transpose(lambda shift: linear(shift)[name], still)
+            return back(jnp.ones_like(outputs[name]))[0]
+
+        slopes = {name: slope(name) for name in self.differentiated}
         return with_slopes(self, outputs, slopes)  # type: ignore[arg-type]
 
     def _look(self, model: Any) -> Outputs:
@@ -90,10 +98,13 @@ class Snapshot(Recording):
             )
         }
         for name, output in self.outputs:
-            if name in self.differentiated and output.needs is Needs.ENDEMIC:
-                flags[f"smooth_{name}"] = off_threshold(moments[Needs.DISEASE_FREE])
-            elif name in self.differentiated and output.smooth:
+            if name not in self.differentiated:
+                continue
+            if output.smooth:
                 flags[f"smooth_{name}"] = output.smooth(moments[output.needs])
+            if output.needs is Needs.ENDEMIC:
+                away = off_threshold(moments[Needs.DISEASE_FREE])
+                flags[f"smooth_{name}"] = away & flags.get(f"smooth_{name}", True)
         return flags
 
 

@@ -19,7 +19,9 @@ from jmix.models.base import Model, Stepwise
 from jmix.models.epidemic.compartments import Compartments
 from jmix.parameters import check_parameters
 from jmix.solve.iterated import iterate_one
+from jmix.solve.probes import edition_of_members
 from jmix.solve.problem import Settings
+from jmix.tracing import edition
 
 MOST_TIMES = 100_000
 
@@ -138,7 +140,10 @@ def simulate(
     dtype = jnp.result_type(float)
     settings = make_settings(model, until, times, dtype, rtol, atol, max_steps, stiff, max_step)
     chosen = choose_outputs(model, outputs, has_end=until is not None, has_times=times is not None)
-    results, at_start = _simulate(*recordings(model, chosen, Gradients()), settings, derivatives)
+    snapshot, course = recordings(model, chosen, Gradients())
+    # A user's model may read something that has changed since it was compiled.
+    with edition(edition_of_members(snapshot, course)):
+        results, at_start = _simulate(snapshot, course, settings, derivatives)
     if is_concrete(model, at_start) and at_start:
         raise InputError(f"mixing: {model.at(0.0).explain(0.0, model.initial_state(), {})}")
     return {name: results[name] for name in (*chosen, "status")}
