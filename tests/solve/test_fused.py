@@ -1,5 +1,6 @@
 """The tracer and the emitter against XLA, one kind of operation at a time."""
 
+import math
 import platform
 from typing import Any
 
@@ -244,3 +245,57 @@ def test_kernels_compile_for_arm():
     code = native.compile_object(write_kernel(program, layout, 0, target).text, target)
     assert code[:4] == b"\x7fELF"
     assert int.from_bytes(code[18:20], "little") == 183  # the ELF code of AArch64
+
+
+def test_whole_powers_and_their_logarithms_are_exact():
+    k = np.arange(-22.0, 23)
+    tens = np.array([float(f"1e{power:.0f}") for power in k])
+    fused, _ = both(
+        lambda k, ten: (
+            2.0**k,
+            jnp.exp2(k),
+            10.0**k,
+            jnp.log(2.0**k),
+            jnp.log(ten),
+            9.0 ** (k / 2),
+        ),
+        k,
+        tens,
+    )
+    twos = np.ldexp(1.0, k.astype(int))
+    assert_array_equal([fused["0"], fused["1"], fused["2"]], [twos, twos, tens])
+    assert_array_equal(fused["3"], [math.log(each) for each in twos])
+    assert_array_equal(fused["4"], [math.log(each) for each in tens])
+    assert_array_equal(fused["5"][k >= 0], [3**power for power in range(23)])
+
+
+def test_zeros_keep_their_sign():
+    def reciprocals(x, m):
+        zeros = (-(x - m), 0 - x, x * np.array([0.0, -0.0]), (x.astype(int) * -1).astype(float))
+        return [1 / zero for zero in zeros]
+
+    fused, _ = both(reciprocals, np.zeros(1), np.zeros(1))
+    signs = np.sign(np.concatenate([values.ravel() for values in fused.values()]))
+    assert_array_equal(signs, [-1, 1, 1, -1, 1])
+
+
+REFUSED = {
+    "function to apply": lambda x: x.at[0].apply(jnp.sqrt),
+    "`exp` in float32": lambda x: jnp.exp(x.astype("float32")),
+    "in float16": lambda x: x.astype("float16"),
+    "large integers": lambda x: x.astype(int) * 1103515245 % 1000,
+    "beyond 2": lambda x: x.astype(int) < 2**53 + 1,
+    "`and` on integers": lambda x: x.astype(int) & 6,
+}
+
+
+@pytest.mark.parametrize("reason", REFUSED)
+def test_what_the_kernel_cannot_do_exactly_is_refused(reason):
+    with pytest.raises(UnsupportedError, match=reason):
+        both(lambda x, m: REFUSED[reason](x), *random_inputs(4))
+
+
+def test_an_integer_that_outgrows_float64_is_not_a_number():
+    x = np.array([3.0, 2**27 + 1])
+    fused, _ = both(lambda x, m: (x.astype(int) ** 2 % 2).astype(float), x, x)
+    assert_array_equal(fused["0"], [1, np.nan])

@@ -178,6 +178,8 @@ OPERATIONS: dict[str, Operation] = {
     "fmod": Operation(np.fmod, _library("fmod")),
     "round": Operation(_round_away, _intrinsic("round")),
     "to_float32": Operation(np.float32, _to_float32),
+    # Marks a flag that has become a number, for the rule that multiplies.
+    "from_flag": Operation(lambda a: a, lambda f, a: a),
     "plus_zero": Operation(lambda a: a + 0.0, lambda f, a: _add(f, a, f.number(0))),
     **{
         name: Operation(getattr(np, name, None) or _vectorised(getattr(math, name)), _library(name))

@@ -107,11 +107,18 @@ def _multiply(g: Graph, equation: JaxprEqn, *args: Node) -> Node:
         factors = [np.abs(compact(arg.data)) for arg in args if arg.op == "constant"]
         if len(factors) == 1 and (factors[0] > _LARGEST_FACTOR).any():
             raise UnsupportedError("on large integers")
+    for flag, other in (args, args[::-1]):
+        # XLA makes a choice of this, so that (x > 0) * log(x) is 0 and not NaN where x < 0.
+        if flag.op == "from_flag" and other.shape in (flag.shape, ()) and other.uniform != 1:
+            return g.map("select", flag.args[0], other, 0)
     return _typed(g, equation, g.map("mul", *args), one_rounding=True)
 
 
 @RULES("div")
 def _divide(g: Graph, equation: JaxprEqn, x: Node, y: Node) -> Node:
+    if x.op == "log" and y.uniform == math.log(2):
+        # Older versions of JAX write log2 like this, which misses some whole numbers.
+        return g.map("log2", *x.args)
     quotient = g.map("div", x, y)
     if _operand_kind(equation) != "f":
         # XLA's integer division by 0 sets every bit.
@@ -154,6 +161,8 @@ def _round(g: Graph, equation: JaxprEqn, x: Node) -> Node:
 @RULES("convert_element_type")
 def _convert(g: Graph, equation: JaxprEqn, x: Node) -> Node:
     old, new = dtype_of(equation.invars[0]), dtype_of(equation.outvars[0])
+    if old.kind == "b" and new.kind == "f":
+        return g.map("from_flag", x)
     if old.kind in "iu" and new.kind == "f":
         # Integer arithmetic in floats can give -0, as 0 * -1 does.
         x = g.map("plus_zero", x)
