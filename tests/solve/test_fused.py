@@ -266,6 +266,7 @@ def test_whole_powers_and_their_logarithms_are_exact():
     assert_array_equal([fused["0"], fused["1"], fused["2"]], [twos, twos, tens])
     assert_array_equal(fused["3"], [math.log(each) for each in twos])
     assert_array_equal(fused["4"], [math.log(each) for each in tens])
+    assert_array_equal(both(lambda x, m: jnp.log2(x), twos**3, k)[0]["0"], 3 * k)
     assert_array_equal(fused["5"][k >= 0], [3**power for power in range(23)])
 
 

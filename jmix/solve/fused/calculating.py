@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -202,6 +203,11 @@ def _iota(g: Graph, equation: JaxprEqn) -> Node:
     shape = equation.params["shape"]
     counts = np.indices(shape, sparse=True)[equation.params["dimension"]]
     return g.constant(np.broadcast_to(counts.astype(dtype_of(equation.outvars[0])), shape))
+
+
+@RULES("empty", "empty2")
+def _empty(g: Graph, equation: Any) -> Node:
+    return g.constant(np.zeros(equation.outvars[0].aval.shape))
 
 
 # Reductions
