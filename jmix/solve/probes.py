@@ -33,6 +33,7 @@ def probe(member: Any, time: Scalar, stir: Scalar) -> Outputs:
             signal = own.signal(time, state)
             peak = None if signal is None else Peak(signal, time)
             found |= {"vector field": own.vector_field(time, state), "breaks": own.breaks()}
+            found |= {"amounts": own.amounts(state)}
         if isinstance(own, Iteration):
             found |= {"next state": own.advance(time, state)}
         found |= {"status": own.fault(time, state)}
