@@ -185,6 +185,7 @@ def _recorder(
         solve.atol,
         solve.max_steps,
         solve.stiff,
+        solve.max_step,
     )
     return Recorder(model, outputs, settings, solve.backend, solve.precision, gradients)
 

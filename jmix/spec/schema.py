@@ -19,6 +19,7 @@ class SolveSpec(SpecTable):
     until: Number | None = None
     rtol: Number | None = None
     atol: Number | None = None
+    max_step: Number | None = None
     max_steps: Annotated[int, pydantic.Field(ge=1, le=10**9)] = 100_000
     stiff: pydantic.StrictBool | None = None
     backend: Literal["auto", "fused", "diffrax"] = "auto"
