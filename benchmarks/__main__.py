@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ("solvers", "efficiency", "scaling", "models", "gradients", "fitting", "cluster")
+NAMES = ("solvers", "mixings", "efficiency", "scaling", "models", "gradients", "fitting", "cluster")
 
 if __name__ == "__main__":
     codes = [
