@@ -91,14 +91,9 @@ def test_members_stay_valid_and_depend_on_their_index_alone(tmp_path):
     assert "The recovered stop mixing" in summary
     # Proportionate mixing has R0 = beta sum(s c) / r.
     assert json.loads(parts.attrs["given_mixing"])["outputs"]["r0"] == pytest.approx(2)
-    labels = [
-        text.get_text() for text in jmix.plot_result(parts, "assortativity").findobj(_is_text)
-    ]
-    assert "proportionate mixing" in labels
-
-
-def _is_text(artist):
-    return hasattr(artist, "get_text")
+    (star,) = jmix.plot_result(parts, "assortativity").axes[0].get_legend_handles_labels()[0]
+    assert star.get_label() == "proportionate mixing"
+    assert_allclose(star.get_xydata(), [[0, 2]], atol=1e-9)
 
 
 def test_the_summary_says_that_a_box_reaches_only_a_part():
