@@ -5,8 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint benchmarks
 
 demo: $(VENV)/installed
-	$(BIN)/jmix run sweeps/core_group.toml --out results/core_group.zarr --overwrite
-	$(BIN)/jmix plot results/core_group.zarr --out results/core_group.png
+	$(BIN)/jmix run sweeps/ages.toml --out results/ages.zarr --overwrite
+	$(BIN)/jmix plot results/ages.zarr --out results/ages.png
 
 test: $(VENV)/installed
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(TESTS)
