@@ -4,10 +4,12 @@ A field made by `parameter` states its shapes and range once. Specs, sweeps, sto
 error messages all read that declaration, so a new model or family needs no code in any of them.
 """
 
+import collections
 import dataclasses
 import functools
 import math
 import textwrap
+import types
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -85,6 +87,8 @@ class Rule:
     structural: bool = False
     # It is read only at time 0, so an intervention could not change it.
     initial: bool = False
+    # It scales infection, and is solved for when it is left out and the model is given an R0.
+    transmission: bool = False
 
     def dims(self, key: str, shape: tuple[int, ...], sizes: Mapping[str, int]) -> Dims:
         """Name the axes of a value, or say which shapes would do."""
@@ -151,17 +155,36 @@ def parameter(
     people: bool = False,
     structural: bool = False,
     initial: bool = False,
+    transmission: bool = False,
     **field: Any,
 ) -> Any:
     """A field of a model that holds numbers from `low` to `high`, and may have a `default`.
 
     Unless shapes are given it may be one number, one for each group, or a matrix over the groups.
     A `structural` one is left out of gradients unless it is named. An `initial` one is read only at
-    time 0, so interventions on it are refused.
+    time 0, so interventions on it are refused. `r0` may take the place of a `transmission`.
+
+    >>> import jmix
+    >>> class Weekly(jmix.Compartments):
+    ...     mobility: float = parameter(("week",), low=0)
+    ...     beta: float = parameter(low=0, high=1, transmission=True)
+    >>> list(Weekly.transmission_rules())
+    ['beta']
     """
     shapes = shapes or (NUMBER, BY_GROUP, BY_PAIR)
     rule = Rule(shapes, low, high, positive, symmetric, people, structural, initial)
-    return eqx.field(converter=as_numbers, metadata={"rule": rule}, **field)
+    made = eqx.field(converter=as_numbers, metadata={"rule": rule}, **field)
+    return as_transmission(made) if transmission else made
+
+
+def as_transmission(field: Any) -> Any:
+    """Mark a field that `parameter` made as one that `r0` may take the place of."""
+    if rule := field.metadata.get("rule"):
+        marked = {**field.metadata, "rule": dataclasses.replace(rule, transmission=True)}
+        field.metadata = types.MappingProxyType(marked)
+        if field.default is field.default_factory is dataclasses.MISSING:
+            field.default, field.kw_only = None, True
+    return field
 
 
 def option(*choices: Any, **field: Any) -> Any:
@@ -190,22 +213,39 @@ class Declared(NamedTuple):
     path: Path
     rule: Rule
     value: Any
+    # Whether the model and its mixing both have a parameter of this name.
+    shared: bool = False
+
+    @property
+    def short_name(self) -> str:
+        return ".".join(str(step) for step in self.path if step != "mixing")
 
     @property
     def name(self) -> str:
-        """Its key in a spec: `recovery`, `affinity`, or `parts.0.affinity` within a blend."""
-        return ".".join(str(step) for step in self.path if step != "mixing")
+        """Its key in a spec: `recovery`, `affinity`, or `parts.0.affinity` within a blend.
+
+        A name that the model and its mixing share says whose it is, as `mixing.fraction` does.
+        """
+        if not self.shared:
+            return self.short_name
+        return f"{'mixing' if self.path[0] == 'mixing' else 'model'}.{self.short_name}"
 
 
-def declared(tree: Any, path: Path = ()) -> Iterator[Declared]:
+def declared(tree: Any) -> Iterator[Declared]:
     """Every parameter of a model or a mixing, with those of its parts.
 
     A field's metadata may hold `axes`, which renames the dimensions of the parameters inside it,
     or `declare`, a function of its owner that lists them.
     """
+    everything = list(_declared(tree, ()))
+    counts = collections.Counter(found.short_name for found in everything)
+    return (found._replace(shared=counts[found.short_name] > 1) for found in everything)
+
+
+def _declared(tree: Any, path: Path) -> Iterator[Declared]:
     if isinstance(tree, tuple | list):
         for index, item in enumerate(tree):
-            yield from declared(item, (*path, index))
+            yield from _declared(item, (*path, index))
     elif isinstance(tree, eqx.Module):
         for field in dataclasses.fields(tree):
             value, about, here = getattr(tree, field.name), field.metadata, (*path, field.name)
@@ -214,16 +254,21 @@ def declared(tree: Any, path: Path = ()) -> Iterator[Declared]:
             elif "rule" in about and not (callable(value) or isinstance(value, eqx.Module)):
                 yield Declared(here, about["rule"], value)
             else:
-                for found in declared(value, here):
+                for found in _declared(value, here):
                     yield found._replace(rule=found.rule.renamed(about.get("axes", {})))
 
 
 def find(tree: Any, name: str) -> Declared:
     """The parameter with this name."""
     known = {found.name: found for found in declared(tree)}
-    if name not in known:
-        raise InputError(f"{name}: not a number in the model or its mixing. {suggest(name, known)}")
-    return known[name]
+    if name in known:
+        return known[name]
+    if any(found.short_name == name for found in known.values()):
+        raise InputError(
+            f"{name}: the model and its mixing each have a parameter of this name. Write "
+            f'"model.{name}" or "mixing.{name}", with the quotes.'
+        )
+    raise InputError(f"{name}: not a number in the model or its mixing. {suggest(name, known)}")
 
 
 def replace(tree: Any, values: Mapping[Path, Any]) -> Any:
@@ -335,8 +380,9 @@ def check_options(module: Any) -> None:
         if choices and not callable(value) and value not in choices:
             if isinstance(choices[0], bool):
                 raise InputError(f"{field.name}: got {value!r}. Give true or false.")
+            words = [choice for choice in choices if choice is not None]
             raise InputError(
-                f"{field.name}: unknown choice {value!r}. {suggest(str(value), choices)}"
+                f"{field.name}: unknown choice {value!r}. {suggest(str(value), words)}"
             )
 
 

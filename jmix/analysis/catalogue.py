@@ -1,12 +1,12 @@
 """Which outputs a model offers, and choosing among them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from jmix.analysis import outputs, threshold
-from jmix.analysis.outputs import Needs, Observe, Output, Property
+from jmix.analysis.outputs import Needs, Observe, Output, Parameter, Property
 from jmix.errors import InputError, suggest
 from jmix.models.base import Model
 from jmix.models.epidemic.base import Epidemic
@@ -14,9 +14,15 @@ from jmix.models.epidemic.one_sex import OneSexContact
 from jmix.models.epidemic.sexes import TwoSexes
 from jmix.parameters import Dims
 
+# The output r0 goes by this name where the input r0 varies, and so is stored too.
+_REALISED_R0 = "realised_r0"
+
 
 def catalogue(model: Model) -> dict[str, Output]:
     """Every output that this model offers."""
+    unknowns, counters = model.unknowns(), tuple[str, ...]()
+    if isinstance(model, Epidemic):
+        model, counters = model.with_transmission(), model.counter_names()
 
     def look(model: Model) -> tuple[dict, dict]:
         model = model.at(0.0)
@@ -43,6 +49,11 @@ def catalogue(model: Model) -> dict[str, Output]:
     found = {
         name: output for offered, family in families if offered for name, output in family.items()
     }
+    if unknowns:
+        found[_REALISED_R0] = found["r0"]
+    for name in unknowns:
+        meaning = f"{name.replace('_', ' ')}, solved for from r0"
+        found[name] = Output(meaning, Needs.START, (), Parameter(name))
     for name, value in properties.items():
         found[name] = Output(
             name.replace("_", " "),
@@ -57,7 +68,7 @@ def catalogue(model: Model) -> dict[str, Output]:
             f"{meaning} at the end", Needs.END, dims, Observe(name), shape=shape
         )
         found[name] = Output(meaning, Needs.TIMES, ("time", *dims), Observe(name), shape=shape)
-        if epidemic:
+        if epidemic and name not in counters:
             found[f"endemic_{name}"] = Output(
                 f"{meaning} at the endemic state", Needs.ENDEMIC, dims, Observe(name), shape=shape
             )
@@ -108,4 +119,23 @@ def choose_outputs(
         chosen[name] = known[name]
     if not chosen and not extra:
         raise InputError('outputs: nothing to record. Name at least one, as in outputs = ["r0"].')
-    return chosen | dict(extra or {})
+    chosen |= extra or {}
+    if isinstance(model, Epidemic) and (
+        model.unknowns() or any(output.needs is Needs.DISEASE_FREE for output in chosen.values())
+    ):
+        model.check_r0_means_something()
+    return chosen
+
+
+def stored_name(model: Model, output: str, varied: Collection[str]) -> str:
+    """The name under which a sweep stores an output, so that it is not a varied input's."""
+    return _REALISED_R0 if output == "r0" and "r0" in varied and model.unknowns() else output
+
+
+def stored_outputs(
+    model: Model, chosen: Mapping[str, Output], varied: Collection[str]
+) -> dict[str, Output]:
+    """The chosen outputs under their stored names, and any transmission that is solved for."""
+    stored = {stored_name(model, name, varied): output for name, output in chosen.items()}
+    known = catalogue(model) if model.unknowns() else {}
+    return stored | {name: known[name] for name in model.unknowns()}

@@ -3,20 +3,24 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jmix.analysis import calibration
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Output
 from jmix.analysis.recording import Course, Snapshot, Steps, recordings, settle
+from jmix.errors import InputError
 from jmix.models.base import Model
-from jmix.parameters import declared, find, replace
+from jmix.models.epidemic.base import Epidemic
+from jmix.parameters import Path, declared, find, lookup, replace
 from jmix.solve import engines
 from jmix.solve.problem import Ensemble, Results, Settings
 from jmix.solve.workers import cores
+from jmix.status import Status
 
 # The parameters that vary, by name, each with a leading axis of members.
 Inputs = dict[str, Float[np.ndarray, "member ..."]]
@@ -32,14 +36,20 @@ class Recorder:
     backend: engines.Backend = "auto"
     precision: str = "float64"
     gradients: Gradients = dataclasses.field(default_factory=Gradients)
+    # For `r0_mixing = "given"`: the mixing before it is varied. By default the model's.
+    given_mixing: Any = None
 
     def __call__(self, inputs: Inputs, threads: int | None = None) -> Results:
         """The outputs and `status`; with a trajectory, also whether each member was `stiff`."""
+        threads = threads or cores()
         with self._precision():
+            solved = self._solve_unknowns(inputs, threads)
             still, *moving = (
-                engine(ensemble, threads or cores()) for engine, ensemble in self.work(inputs)
+                engine(ensemble, threads) for engine, ensemble in self._work(inputs, solved)
             )
         course = moving[0] if moving else {}
+        if solved:
+            still, course = self._joined(solved, still, course)
         results = settle(still, course, self.outputs, np)
         if self.gradients.outputs:
             values = {found.name: found.value for found in declared(self._with(inputs))}
@@ -51,19 +61,67 @@ class Recorder:
         with self._precision():
             return self.work(inputs)[-1][0]
 
+    def work(self, inputs: Inputs) -> list[tuple[engines.Engine, Ensemble]]:
+        """Each engine with what it is to solve. JAX must be set to this precision."""
+        return self._work(inputs, self._solve_unknowns(inputs, 1))
+
     def status_at_start(self, inputs: Inputs) -> Int[np.ndarray, "member"]:
         """Which members cannot even start."""
         with self._precision():
-            engine, ensemble = self._snapshots(inputs)
+            engine, ensemble = self._snapshots(
+                self._filled(inputs, self._solve_unknowns(inputs, 1))
+            )
             return engine(ensemble, 1)["status_at_start"]
+
+    def check_r0(self, inputs: Inputs) -> None:
+        """Refuse an `r0` that none of these members can be given."""
+        if not self.model.unknowns():
+            return
+        for found in declared(self._calibrating(self.model)):
+            if found.value is None and found.name in inputs:
+                raise InputError(
+                    f'r0_mixing: "given" needs a mixing to start from. Give {found.name} a value '
+                    "in [mixing], beside its range in [vary]."
+                )
+        with self._precision():
+            solved = self._solve_unknowns(inputs, 1)
+        status = solved["status"]
+        if not status.all():
+            return
+        if (unsolved := np.flatnonzero(status != Status.INVALID_MIXING)).size:
+            first = unsolved[0]
+            model = cast(Epidemic, self.member(inputs, first))
+            raise InputError(model.explain_unsolved(status[first], solved["reached"][first]))
+        if self.model.keeps_given_mixing:
+            with jax.enable_x64(True):
+                model = self._calibrating(self.member(inputs, 0)).with_transmission()
+                cause = model.explain(0.0, model.initial_state(), {})
+            raise InputError(
+                f"r0_mixing: the mixing as given is not valid, so it has no R0. {cause}"
+            )
 
     def member(self, inputs: Inputs, index: int) -> Model:
         """One member's model."""
         return self._with({name: values[index] for name, values in inputs.items()})
 
+    def as_given(self) -> Model:
+        """The model from which a spec can rebuild these members."""
+        if self.given_mixing is None:
+            return self.model
+        return replace(self.model, {("mixing",): self.given_mixing})
+
     @functools.cached_property
     def _recordings(self) -> tuple[Snapshot, Course | Steps | None]:
-        return recordings(self.model, self.outputs, self.gradients)
+        unknowns, gradients = self.model.unknowns(), self.gradients
+        if gradients.outputs:
+            shifts = calibration.extended(gradients.shifts, unknowns)
+            gradients = dataclasses.replace(gradients, shifts=shifts)
+        outputs = {name: output for name, output in self.outputs.items() if name not in unknowns}
+        return recordings(self.model, outputs, gradients)
+
+    @functools.cached_property
+    def _engines(self) -> engines.Engines:
+        return engines.Engines()
 
     def _precision(self) -> Any:
         return jax.enable_x64(self.precision == "float64")
@@ -81,12 +139,59 @@ class Recorder:
 
     def _snapshots(self, inputs: Inputs) -> tuple[engines.Engine, Ensemble]:
         ensemble = self._ensemble(self._recordings[0], inputs)
-        return engines.evaluator(ensemble.layout, self.backend), ensemble
+        return self._engines.find(ensemble, None, self.backend), ensemble
 
-    def work(self, inputs: Inputs) -> list[tuple[engines.Engine, Ensemble]]:
-        """Each engine with what it is to solve. JAX must be set to this precision."""
+    def _work(self, inputs: Inputs, solved: Results) -> list[tuple[engines.Engine, Ensemble]]:
+        inputs = self._filled(inputs, solved)
         work = [self._snapshots(inputs)]
         if (course := self._recordings[1]) and self.settings:
             ensemble = self._ensemble(course, inputs)
-            work.append((engines.solver(ensemble.layout, self.settings, self.backend), ensemble))
+            work.append((self._engines.find(ensemble, self.settings, self.backend), ensemble))
         return work
+
+    def _calibrating(self, model: Model) -> Epidemic:
+        """A member as its unknowns are solved for: before interventions, with the right mixing."""
+        changes: dict[Path, Any] = {("interventions",): ()}
+        if model.keeps_given_mixing:
+            changes["mixing",] = lookup(self.as_given(), ("mixing",))
+        return replace(model, changes)
+
+    def _solve_unknowns(self, inputs: Inputs, threads: int) -> Results:
+        """Each member's `transmission`, `status` and `slopes`; nothing if the model has no r0."""
+        if not self.model.unknowns():
+            return {}
+        ignored = (
+            ["interventions", "mixing"] if self.model.keeps_given_mixing else ["interventions"]
+        )
+        shifts = calibration.within(self.gradients.shifts, ignored)
+        one, many = (
+            calibration.Calibration(self._calibrating(model), shifts)
+            for model in (self.member(inputs, 0), self._with(inputs))
+        )
+        ensemble = Ensemble.of(one, many, self.precision)
+        solved = self._engines.find(ensemble, None, self.backend)(ensemble, threads)
+        slopes = solved.get("slopes", np.zeros((ensemble.size, 0)))
+        solved["slopes"] = calibration.spread(slopes, shifts, self.gradients.shifts)
+        # If only what is ignored varies, one solution serves all.
+        members = max(map(len, inputs.values()), default=1)
+        return {name: np.repeat(x, members // len(x), axis=0) for name, x in solved.items()}
+
+    def _filled(self, inputs: Inputs, solved: Results) -> Inputs:
+        """The inputs and the unknowns. A member that has failed already is made cheap to solve."""
+        return inputs | {
+            name: np.nan_to_num(solved["transmission"], posinf=0.0)
+            for name in self.model.unknowns()
+        }
+
+    def _joined(self, solved: Results, still: Results, course: Results) -> tuple[Results, Results]:
+        """The later stages' results, with what was solved for and with derivatives at equal R0."""
+        still, course = (
+            calibration.at_equal_r0(part, self.gradients.outputs, solved["slopes"])
+            for part in (still, course)
+        )
+        still["status"] = np.where(solved["status"] != 0, solved["status"], still["status"])
+        if "smooth_mixing" in solved and not self.model.keeps_given_mixing:
+            still["smooth_mixing"] = still["smooth_mixing"] & solved["smooth_mixing"]
+        for name in self.model.unknowns():
+            still |= {name: solved["transmission"], f"d_{name}": solved["slopes"]}
+        return still, course

@@ -79,6 +79,14 @@ class Property:
         return at.model.properties()[self.name]
 
 
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    name: str
+
+    def __call__(self, at: Moment) -> Array:
+        return getattr(at.model, self.name)
+
+
 def _infections(at: Moment) -> ByGroup:
     return not_negative(at.infections)
 

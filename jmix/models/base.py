@@ -68,6 +68,22 @@ class Model(Module):
         """The cause of a fault, and the way out."""
         return "The model cannot go on from this state."
 
+    def check_equations(self) -> None:
+        """Refuse a model whose parts do not fit together, once every parameter has a value."""
+
+    def unknowns(self) -> tuple[str, ...]:
+        """The parameters that were left out, to be solved for so that R0 is as given."""
+        return ()
+
+    @property
+    def keeps_given_mixing(self) -> bool:
+        """Whether the unknowns are solved for under the mixing as given, however it is varied."""
+        return False
+
+    def calibrated(self) -> Self:
+        """The model with its unknowns solved for."""
+        return self
+
     def at(self, time: Time) -> Self:
         """The model with the parameters that its interventions have set by this time."""
         changed: Any = intervened(self, time)

@@ -40,8 +40,8 @@ class Marriage(Flow):
     says. k is `pairing`, sigma `dissolution`, mu `removal`, and Lambda each sex's `recruitment`.
     """
 
-    male_population: Scalar = parameter(NUMBER, low=0, kw_only=True)
-    female_population: Scalar = parameter(NUMBER, low=0, kw_only=True)
+    male_population: Scalar = parameter(NUMBER, initial=True, low=0, kw_only=True)
+    female_population: Scalar = parameter(NUMBER, initial=True, low=0, kw_only=True)
     pairing: Scalar = parameter(NUMBER, low=0, kw_only=True)
     dissolution: Scalar = parameter(NUMBER, low=0, kw_only=True)
     removal: Scalar = parameter(NUMBER, positive=True, kw_only=True)
@@ -89,7 +89,9 @@ class AgePairs(Flow):
     mixing: TwoSexMixing = eqx.field(kw_only=True)
     max_age: Scalar = parameter(NUMBER, positive=True, kw_only=True)
     classes: int = eqx.field(static=True, default=20, kw_only=True)
-    population: Scalar = parameter(NUMBER, positive=True, default=1000.0, kw_only=True)
+    population: Scalar = parameter(
+        NUMBER, initial=True, positive=True, default=1000.0, kw_only=True
+    )
     pairing: Scalar = parameter(NUMBER, low=0, kw_only=True)
     dissolution: Scalar = parameter(NUMBER, low=0, kw_only=True)
     male_removal: Scalar = parameter(NUMBER, low=0, kw_only=True)

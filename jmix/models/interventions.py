@@ -58,17 +58,21 @@ def declare(model: Any, path: Path) -> Iterator[Declared]:
                 yield Declared((*path, number, way, name), rule, value)
 
 
+def only_at_start(name: str) -> InputError:
+    return InputError(
+        f"interventions: {name} holds only at time 0. Change a rate, such as transmission, or the "
+        "mixing."
+    )
+
+
 def check_interventions(model: Any) -> None:
     """Refuse interventions that could not do what they say."""
     for change in model.interventions:
         if not isinstance(change, Intervention) or not (change.set or change.scale):
             raise InputError("interventions: each needs a time, and something to set or to scale.")
         for name in (*change.set, *change.scale):
-            find(_plain(model), name)
-            if name.endswith("population") or name.startswith("initial_"):
-                raise InputError(
-                    f"interventions: {name} holds only at time 0. Change a rate or the mixing."
-                )
+            if find(_plain(model), name).rule.initial:
+                raise only_at_start(name)
     times = [change.time for change in model.interventions]
     if is_concrete(times) and all(jnp.shape(time) == () for time in times if time is not None):
         for early, late in itertools.pairwise(time for time in times if time is not None):

@@ -26,7 +26,7 @@ class Mating(Stepwise):
 
     mixing: Mixing = eqx.field(kw_only=True)
     allele_frequency: Scalar = parameter(NUMBER, low=0, high=1, kw_only=True)
-    initial_recessive: Scalar = parameter(NUMBER, low=0, high=1, kw_only=True)
+    initial_recessive: Scalar = parameter(NUMBER, low=0, high=1, initial=True, kw_only=True)
 
     usual_outputs: ClassVar = (
         "final_recessive_homozygotes",

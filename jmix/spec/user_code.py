@@ -9,12 +9,23 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
 from jmix.errors import InputError, suggest
 from jmix.models.base import Model
 from jmix.tables.cells import read_bytes
 from jmix.tables.values import Reader
 
 _PREFIX = "_jmix_model_"
+_HINTS: dict[type, str] = {
+    jax.errors.TracerBoolConversionError: "Use jnp.where in place of if.",
+    jax.errors.TracerArrayConversionError: "Use jax.numpy in place of NumPy, and make a table a "
+    "parameter or a jnp.array before indexing it by time.",
+    jax.errors.TracerIntegerConversionError: "Make a list a parameter or a jnp.array before "
+    "indexing it by time.",
+    jax.errors.ConcretizationTypeError: "Use jax.numpy in place of math, and .astype(int) in place "
+    "of int().",
+}
 
 
 class Source(NamedTuple):
@@ -103,11 +114,7 @@ def blaming_user_code() -> Iterator[None]:
         if not lines:
             raise
         cause = getattr(error, "msg", None) or (str(error).splitlines() or [""])[0]
-        hint = (
-            "Use jax.numpy, and jnp.where in place of if."
-            if "Tracer" in type(error).__name__
-            else "Correct that line."
-        )
+        hint = _HINTS.get(type(error), "Correct that line.")
         raise InputError(
             f"kind: {lines[-1][0]}, line {lines[-1][1]}: {type(error).__name__}: "
             f"{cause.rstrip('.')}. {hint}"

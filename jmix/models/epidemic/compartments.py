@@ -2,8 +2,9 @@
 
 import dataclasses
 import inspect
+import re
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,13 +13,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jmix.arrays import ByGroup, Matrix, Time, not_negative
-from jmix.errors import InputError, suggest
 from jmix.mixing.base import Mixing
 from jmix.models.base import State
+from jmix.models.epidemic import audit
 from jmix.models.epidemic.groups import OneSex
 from jmix.numerics.linear import Square, solve
 from jmix.numerics.roots import resting_state
-from jmix.parameters import parameter
+from jmix.parameters import as_transmission, parameter
 
 
 class _NoPartners(Mixing):
@@ -39,6 +40,34 @@ def _by_group(counts: Sequence[Array]) -> ByGroup:
     return sum(totals[1:], totals[0])
 
 
+def _written(annotation: Any) -> str:
+    """An annotation as it was written, which is all there is of one that is not evaluated."""
+    return getattr(annotation, "__name__", str(annotation))
+
+
+def _is_class_variable(annotation: Any) -> bool:
+    return re.match(r"(\w+\.)?ClassVar\b", _written(annotation)) is not None
+
+
+def _field(kind: "type[Compartments]", name: str, annotation: Any) -> Any:
+    """The field that a line in a user's class stands for."""
+    default: Any = vars(kind).get(name, dataclasses.MISSING)
+    declaration = name == "infected_compartments" or (
+        name == "counters" and isinstance(default, tuple)
+    )
+    if isinstance(default, dataclasses.Field):
+        field = default
+        field.kw_only = True
+    elif declaration or _written(annotation) in ("int", "bool", "str"):
+        field = eqx.field(default=default, kw_only=True, static=True)
+    else:
+        field = parameter(default=default, kw_only=True)
+    # A default of None has a meaning that the user gave it.
+    if name == "transmission" and kind.takes_r0 and field.default is not None:
+        return as_transmission(field)
+    return field
+
+
 class Compartments(OneSex):
     """Subclass this for a model of your own. It inherits `mixing`, `population` and `activity`.
 
@@ -47,83 +76,66 @@ class Compartments(OneSex):
     susceptible first. Get the force of infection from `contacts`: jmix finds incidence and R0 by
     comparing the model with itself without contacts. Override `pool` if not all take partners.
 
-    Fields annotated as int, bool or str set the model's structure. All others may vary in a sweep.
+    Name any running totals in the state, such as cases so far, as `counters`: they are not people.
+    A field named `transmission` may be left out for `r0`. Fields annotated as int, bool or str set
+    the model's structure. All others may vary in a sweep.
     """
 
     infected_compartments: ClassVar[tuple[str, ...]] = ()
+    counters: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name, annotation in inspect.get_annotations(cls).items():
-            default = cls.__dict__.get(name, dataclasses.MISSING)
-            kind = getattr(annotation, "__name__", str(annotation))
-            if isinstance(default, dataclasses.Field):
-                default.kw_only = True
-            elif "ClassVar" not in kind:
-                static = kind in ("int", "bool", "str") or name == "infected_compartments"
-                make: Any = eqx.field if static else parameter
-                setattr(
-                    cls,
-                    name,
-                    make(default=default, kw_only=True, **{"static": True} if static else {}),
-                )
+            if not _is_class_variable(annotation):
+                setattr(cls, name, _field(cls, name, annotation))
+
+    def counter_names(self) -> tuple[str, ...]:
+        # A model may have a parameter or a method of this name, which declares nothing.
+        return tuple(self.counters) if isinstance(self.counters, tuple | list) else ()
+
+    def at(self, time: Time) -> Self:
+        # A NumPy array cannot be indexed by a traced time.
+        return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, super().at(time))
 
     def check_equations(self) -> None:
         """Refuse a state or a vector field that has not the form described above."""
-        name, groups = type(self).__name__, self.sizes()["group"]
-        state = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, self.initial_state()))
-        if not isinstance(state, dict) or any(
-            getattr(x, "shape", ())[-1:] != (groups,) for x in state.values()
-        ):
-            raise InputError(
-                f"model: {name}.initial_state must give a dict of arrays, each with a last axis "
-                f"of {groups} groups."
-            )
-        if isinstance(self.infected_compartments, str) or not 0 < len(
-            self.infected_compartments
-        ) < len(state):
-            raise InputError(
-                f"model: {name} must name some of its compartments, as in infected_compartments = "
-                '("infected",).'
-            )
-        for compartment in set(self.infected_compartments) - state.keys():
-            raise InputError(
-                f"model: {name} has no compartment {compartment!r}. {suggest(compartment, state)}"
-            )
-        change = jax.eval_shape(lambda y: self.vector_field(jnp.zeros(()), y), state)
-        for key in {**state, **(change if isinstance(change, dict) else {})}:
-            if (
-                not isinstance(change, dict)
-                or key not in change
-                or key not in state
-                or change[key].shape != state[key].shape
-            ):
-                raise InputError(
-                    f"model: {name}.vector_field must give the state's names and shapes, but "
-                    f"{key!r} differs."
-                )
+        super().check_equations()
+        model = self.with_transmission()
+        audit.check_form(model)
+        audit.check_interventions(model)
+        audit.check_people(model)
+
+    def check_r0_means_something(self) -> None:
+        audit.check_r0(self.with_transmission(), aimed_at=bool(self.unknowns()))
 
     def pool(self, state: State) -> ByGroup:
         return self.people(state)
 
     def people(self, state: State) -> ByGroup:
-        return _by_group([state[name] for name in sorted(state)])
+        return _by_group([state[name] for name in sorted(state.keys() - set(self.counter_names()))])
+
+    def susceptible_name(self) -> str:
+        """The first compartment that holds uninfected people."""
+        others = (*self.infected_compartments, *self.counter_names())
+        return next(name for name in self.initial_state() if name not in others)
 
     def infected(self, state: State) -> ByGroup:
         return _by_group([state[name] for name in self.infected_compartments])
 
-    def _without_partners(self) -> "Compartments":
+    def without_partners(self) -> Self:
+        """The model with no transmission through the mixing."""
         return eqx.tree_at(lambda model: model.mixing, self, _NoPartners())
 
     def incidence(self, time: Time, state: State) -> ByGroup:
         return self.infected(self.vector_field(time, state)) - self.infected(
-            self._without_partners().vector_field(time, state)
+            self.without_partners().vector_field(time, state)
         )
 
-    def _with_infected(self, fraction: float) -> State:
+    def with_infected(self, fraction: float) -> State:
         """The people of time 0, with this fraction of the infected and susceptible infected."""
         state = self.initial_state()
-        first = next(name for name in state if name not in self.infected_compartments)
+        first = self.susceptible_name()
         people = _by_group([state[first]]) + self.infected(state)
         rows = {
             name: state[name].size // len(people) for name in (first, *self.infected_compartments)
@@ -137,18 +149,12 @@ class Compartments(OneSex):
         return state | seeded | {first: (1 - fraction) * cured.reshape(state[first].shape)}
 
     def widespread_state(self) -> State:
-        return self._with_infected(0.5)
+        return self.with_infected(0.5)
 
     def disease_free_state(self) -> State:
-        start = self._with_infected(0.0)
-        healthy = {
-            name: count for name, count in start.items() if name not in self.infected_compartments
-        }
-
-        def change(own: State) -> State:
-            slopes = self._without_partners().vector_field(0.0, start | own)
-            return {name: slopes[name] for name in own}
-
+        start = self.with_infected(0.0)
+        people, change = self.without_partners().settling(start)
+        healthy = {name: people[name] for name in people if name not in self.infected_compartments}
         return start | resting_state(change, healthy, boldness=1e3)
 
     def infection_jacobian(self, rest: State) -> Square:
@@ -156,12 +162,13 @@ class Compartments(OneSex):
         nobody, unravel = ravel_pytree([rest[name] for name in names])
 
         def change(infected: Float[Array, "compartment"]) -> Float[Array, "compartment"]:
-            slopes = self.vector_field(0.0, rest | dict(zip(names, unravel(infected), strict=True)))
+            state = rest | dict(zip(names, unravel(infected), strict=True))
+            slopes = self.vector_field(jnp.zeros(()), state)
             return ravel_pytree([slopes[name] for name in names])[0]
 
         return jax.jacfwd(change)(nobody)
 
     def next_generation(self, rest: State) -> Square:
         """F V^-1, where -V is the Jacobian without contacts and F is what contacts add to it."""
-        passing = self._without_partners().infection_jacobian(rest)
+        passing = self.without_partners().infection_jacobian(rest)
         return not_negative(solve(-passing.T, (self.infection_jacobian(rest) - passing).T).T)

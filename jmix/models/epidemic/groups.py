@@ -22,7 +22,9 @@ class OneSex(Epidemic):
     """Groups that all draw their partners through one mixing."""
 
     mixing: Mixing = eqx.field(kw_only=True)
-    population: ByGroup = parameter(BY_GROUP, NUMBER, low=0, people=True, kw_only=True)
+    population: ByGroup = parameter(
+        BY_GROUP, NUMBER, low=0, people=True, initial=True, kw_only=True
+    )
     activity: Rate | Distribution | Function = parameter(BY_GROUP, NUMBER, low=0, kw_only=True)
     age: ByGroup | Distribution | None = parameter(BY_GROUP, default=None, kw_only=True)
 

@@ -13,8 +13,12 @@ from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, option, parameter
 class OneSexContact(ContactModel, OneSex):
     """The parameters and the force of infection that `SIS` and `SIR` share."""
 
-    initial_prevalence: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, kw_only=True)
-    transmission: Float[Array, "..."] = parameter(NUMBER, BY_GROUP, BY_PAIR, low=0, kw_only=True)
+    initial_prevalence: Rate = parameter(
+        NUMBER, BY_GROUP, low=0, high=1, initial=True, kw_only=True
+    )
+    transmission: Float[Array, "..."] = parameter(
+        NUMBER, BY_GROUP, BY_PAIR, low=0, transmission=True, kw_only=True
+    )
     recovery: Rate = parameter(NUMBER, BY_GROUP, low=0, kw_only=True)
     removal: Rate = parameter(NUMBER, BY_GROUP, low=0, default=0.0, kw_only=True)
     infected_removal: Rate | None = parameter(NUMBER, BY_GROUP, low=0, default=None, kw_only=True)
@@ -29,6 +33,9 @@ class OneSexContact(ContactModel, OneSex):
             self.removal if self.infected_removal is None else self.infected_removal,
             self.recruitment,
         )
+
+    def r0_power(self) -> float:
+        return 1.0
 
     def transmission_matrix(self) -> Matrix:
         beta = self.transmission
@@ -63,6 +70,8 @@ class SIS(OneSexContact):
         initial_prevalence: the infected fraction at time 0.
         transmission: beta, per partnership. A list is by susceptible group; a matrix has the
             susceptible group in rows and the infected partner's group in columns.
+        r0, r0_mixing: the R0 at time 0 in place of `transmission`, which is then solved for. In a
+            sweep each member has it, or with `r0_mixing="given"` the mixing before it is varied.
         recovery: r.
         removal: mu, the rate at which uninfected people leave. Default 0.
         infected_removal: delta, the rate at which infected people leave. Default mu.

@@ -69,15 +69,23 @@ class TwoSexes(Epidemic):
     """Men and women, who take partners only from each other. As groups, the men come first."""
 
     mixing: TwoSexMixing = eqx.field(kw_only=True)
-    male_population: Men = parameter(BY_MALE_GROUP, low=0, people=True, kw_only=True)
-    female_population: Women = parameter(BY_FEMALE_GROUP, low=0, people=True, kw_only=True)
+    male_population: Men = parameter(BY_MALE_GROUP, low=0, people=True, initial=True, kw_only=True)
+    female_population: Women = parameter(
+        BY_FEMALE_GROUP, low=0, people=True, initial=True, kw_only=True
+    )
     male_activity: MaleRate = parameter(BY_MALE_GROUP, NUMBER, low=0, kw_only=True)
     female_activity: FemaleRate = parameter(BY_FEMALE_GROUP, NUMBER, low=0, kw_only=True)
     female_choice: Scalar | None = parameter(NUMBER, low=0, high=1, default=None, kw_only=True)
     balancing: str = option("auto", "affinity", "scaled", kw_only=True)
-    initial_prevalence: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, kw_only=True)
-    male_to_female: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, kw_only=True)
-    female_to_male: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, kw_only=True)
+    initial_prevalence: Rate = parameter(
+        NUMBER, BY_GROUP, low=0, high=1, initial=True, kw_only=True
+    )
+    male_to_female: CoupleRate = parameter(
+        NUMBER, BY_COUPLE, low=0, transmission=True, kw_only=True
+    )
+    female_to_male: CoupleRate = parameter(
+        NUMBER, BY_COUPLE, low=0, transmission=True, kw_only=True
+    )
     male_recovery: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, kw_only=True)
     female_recovery: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0, kw_only=True)
     male_removal: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, default=0.0, kw_only=True)

@@ -39,6 +39,9 @@ class TwoSexContact(ContactModel, TwoSexes):
         to_men, to_women = (jnp.broadcast_to(block, (men, women)) for block in (to_men, to_women))
         return jnp.block([[jnp.zeros((men, men)), to_men], [to_women.T, jnp.zeros((women, women))]])
 
+    def r0_power(self) -> float:
+        return len(self.unknowns()) / 2
+
     def transmission_matrix(self) -> Matrix:
         return self._blocks(self.female_to_male, self.male_to_female)
 
@@ -69,6 +72,7 @@ class TwoSexSIS(TwoSexContact):
         initial_prevalence: one number, or one for each group, men first.
         male_to_female, female_to_male: transmission per partnership: a number, or a matrix with
             men in rows.
+        r0: in place of either, which is then solved for, or of both, which are then equal.
 
     Recovery, removal, infected removal and recruitment are as in `SIS`, for each sex.
     """

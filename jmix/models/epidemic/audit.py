@@ -1,0 +1,249 @@
+"""Checks of a user's own equations, before anything is solved.
+
+The number of people cannot tell a running total from a compartment, since births and deaths change
+it too. What tells is where people come from. Infection only moves them, and so does any flow into a
+class such as the recovered or the dead, whereas a running total gains what no one else loses.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jmix.arrays import Flag, Scalar, is_concrete
+from jmix.errors import InputError, suggest, warn
+from jmix.models.base import State
+from jmix.models.interventions import only_at_start
+from jmix.numerics.eigenvalues import leading_eigenvalue
+from jmix.parameters import Path, find, lookup, replace
+
+if TYPE_CHECKING:
+    from jmix.models.epidemic.compartments import Compartments
+
+# R0 is not about the start when it is less than this share of the reproduction number there.
+_CLOSE = 0.8
+
+
+def check_form(model: "Compartments") -> None:
+    """Refuse a state or a vector field with the wrong names or shapes."""
+    name, groups, counters = type(model).__name__, model.sizes()["group"], model.counter_names()
+    infected = model.infected_compartments
+    if isinstance(model.counters, str):
+        raise InputError(
+            f'model: write counters = ("{model.counters}",) in {name}, with the comma.'
+        )
+    state = eqx.filter_eval_shape(
+        lambda own: jax.tree.map(jnp.asarray, own.at(0.0).initial_state()), model
+    )
+    if not isinstance(state, dict) or any(
+        getattr(x, "shape", ())[-1:] != (groups,) for key, x in state.items() if key not in counters
+    ):
+        raise InputError(
+            f"model: {name}.initial_state must give a dict of arrays, each with a last axis "
+            f"of {groups} groups. Name any that are running totals in counters."
+        )
+    if isinstance(infected, str) or not 0 < len(infected) < len(state.keys() - set(counters)):
+        raise InputError(
+            f"model: {name} must name some of its compartments, as in infected_compartments = "
+            '("infected",).'
+        )
+    for key in {*infected, *counters} - state.keys():
+        raise InputError(f"model: {name} has no compartment {key!r}. {suggest(key, state)}")
+    for key in set(infected) & set(counters):
+        raise InputError(f"model: {name} has {key!r} as infected and as a counter. Delete one.")
+    change = eqx.filter_eval_shape(
+        lambda own, y: jax.tree.map(jnp.asarray, own.at(0.0).vector_field(jnp.zeros(()), y)),
+        model,
+        state,
+    )
+    change = change if isinstance(change, dict) else {}
+    for key in state | change:
+        if key not in change or key not in state or change[key].shape != state[key].shape:
+            raise InputError(
+                f"model: {name}.vector_field must give the state's names and shapes, but "
+                f"{key!r} differs."
+            )
+
+
+def check_interventions(model: "Compartments") -> None:
+    """Refuse an intervention on a parameter that only the initial state reads."""
+    changed = {name for change in model.interventions for name in (*change.set, *change.scale)}
+    for name in sorted(changed):
+        at_start, later = _readers(model, find(model, name).path)
+        if at_start and not later:
+            raise only_at_start(name)
+
+
+def _readers(model: "Compartments", path: Path) -> tuple[bool, bool]:
+    """Whether the initial state reads a parameter, and whether anything does after it."""
+
+    def run(own: "Compartments", first: Array, later: Array) -> object:
+        own = own.at(0.0)
+        state = replace(own, {path: first}).initial_state()
+        own = replace(own, {path: later})
+        return own.vector_field(jnp.zeros(()), state), own.observables(jnp.zeros(()), state)
+
+    value = eqx.filter_eval_shape(lambda own: lookup(own.at(0.0), path), model)
+    jaxpr = jax.make_jaxpr(lambda *values: run(model, *values))(value, value).jaxpr
+    used = {id(x) for step in jaxpr.eqns for x in step.invars} | {id(x) for x in jaxpr.outvars}
+    return id(jaxpr.invars[0]) in used, id(jaxpr.invars[1]) in used
+
+
+class _Flows(NamedTuple):
+    """People gained per unit time by each compartment, in a state where all hold some."""
+
+    # Through contacts, and apart from them.
+    infection: Float[Array, "compartment"]
+    other: Float[Array, "compartment"]
+    # The change in `other` for each person more in the row's compartment.
+    per_person: Float[Array, "compartment compartment"]
+    # How many of each compartment's entries count as people, and as people who take partners.
+    counted: Float[Array, "compartment"]
+    pooled: Float[Array, "compartment"]
+    # Whether the initial state changes even with no one infected.
+    drifts: Flag
+
+
+def _compartments(model: "Compartments") -> list[str]:
+    """The names of all but the counters, with the susceptible first."""
+    names: list[str] = []
+
+    def look(own: "Compartments") -> None:
+        first, state = own.at(0.0).susceptible_name(), own.at(0.0).initial_state()
+        names.extend([first, *(key for key in state if key not in (first, *own.counter_names()))])
+
+    jax.eval_shape(lambda: look(model))
+    return names
+
+
+@eqx.filter_jit
+def _flows(model: "Compartments") -> _Flows:
+    names, model, time = _compartments(model), model.at(0.0), jnp.zeros(())
+    start = jax.tree.map(lambda x: jnp.asarray(x, float), model.initial_state())
+    nobody = jax.tree.map(jnp.zeros_like, start)
+    # Unequal amounts, so that no flows cancel by chance.
+    state = start | {
+        name: nobody[name] + model.groups().population / (np.e + number) / len(names)
+        for number, name in enumerate(names)
+    }
+
+    def totals(values: State) -> Float[Array, "compartment"]:
+        return jnp.stack([model.people(nobody | {name: values[name]}).sum() for name in names])
+
+    def other(state: State) -> Float[Array, "compartment"]:
+        return totals(model.without_partners().vector_field(time, state))
+
+    def grown(extra: Float[Array, "compartment"]) -> State:
+        return state | {
+            name: state[name] * (1 + extra[number] / state[name].sum())
+            for number, name in enumerate(names)
+        }
+
+    none = jnp.zeros(len(names))
+    healthy, change = model.without_partners().settling(model.with_infected(0.0))
+    per_person = jax.jacfwd(lambda extra: other(grown(extra)))(none).T
+    drift = sum(jnp.abs(rate).sum() for rate in change(healthy).values())
+    return _Flows(
+        totals(model.vector_field(time, state)) - other(state),
+        other(state),
+        per_person,
+        jax.jacfwd(lambda extra: model.people(grown(extra)).sum())(none),
+        jax.jacfwd(lambda extra: model.pool(grown(extra)).sum())(none),
+        drift > _rounding() * jnp.abs(other(state)).sum(),
+    )
+
+
+def _rounding() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
+
+
+def _measured(model: "Compartments") -> _Flows | None:
+    """The flows, unless they cannot be read, as under jit."""
+    flows = _flows(model) if is_concrete(model) else None
+    return jax.tree.map(np.asarray, flows) if flows and is_concrete(flows) else None
+
+
+def check_people(model: "Compartments") -> None:
+    """Refuse a compartment that is surely a running total, and warn of one that may be."""
+    if (flows := _measured(model)) is None:
+        return
+    names = np.array(_compartments(model))
+    possible = (flows.counted > 0) & ~np.isin(names, [names[0], *model.infected_compartments])
+    sure, likely = (found & possible for found in _running_totals(flows, possible))
+    if not (sure | likely).any():
+        return
+    suspects = names[sure if sure.any() else likely].tolist()
+    message = (
+        f"model: in {type(model).__name__}, {' or '.join(map(repr, suspects))} gains people whom "
+        "no compartment loses, so it looks like a running total, and yet it is counted as people. "
+        f'Declare a running total in the class, as in counters = ("{suspects[-1]}",), or else '
+        "add the missing outflow."
+    )
+    # Outside the pool it leaves the course of the epidemic right, and only dilutes prevalence.
+    if (sure & (flows.pooled > 0)).any():
+        raise InputError(message)
+    warn(message)
+
+
+def _running_totals(flows: _Flows, possible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which compartments surely gain people from nowhere, and which do unless those are births."""
+    infection, other, rates = (np.asarray(part) for part in flows[:3])
+    few = _rounding() * (np.abs(infection).sum() + np.abs(other).sum())
+    slow = _rounding() * np.abs(rates).max()
+    sure = (infection > few) & (infection.sum() > few)
+    # Of those that infection feeds, prefer any that alone accounts for the surplus.
+    exact = sure & possible & (np.abs(infection.sum() - infection) <= few)
+    sure = exact if exact.any() else sure
+
+    # No one leaves a sink. The susceptible may depend on it, through births.
+    sinks = possible & (np.abs(rates[:, 1:]) <= slow).all(axis=1)
+    fed = sinks & (rates > slow)
+    # Births join the susceptible, so a surplus among the others is no birth.
+    surplus = rates[1:, 1:].sum(axis=1, keepdims=True)
+    sure = sure | (fed[1:] & (surplus > rates[1:] / 2)).any(axis=0)
+
+    gain = rates.sum(axis=1, keepdims=True)
+    # Deaths can hide a surplus, which is then what sets its source apart from the susceptible.
+    unexplained = (gain > max(gain[0, 0], 0) + slow) | (np.abs(gain - gain[0, 0] - rates) <= slow)
+    likely = (fed & unexplained).any(axis=0)
+    return sure, likely | (sinks & (other > few) & (np.abs(other.sum() - other) <= few))
+
+
+@eqx.filter_jit
+def _reproduction_numbers(model: "Compartments") -> Float[Array, "2"]:
+    """R0, and what it would be if the initial state were at rest."""
+    model = model.at(0.0)
+
+    def number(state: State) -> Scalar:
+        return leading_eigenvalue(model.next_generation(state))
+
+    states = model.disease_free_state(), model.with_infected(0.0)
+    return jax.vmap(number)(jax.tree.map(lambda *both: jnp.stack(both), *states))
+
+
+def check_r0(model: "Compartments", *, aimed_at: bool) -> None:
+    """Warn of an R0 that reads 0, or that says little about the initial state."""
+    if (flows := _measured(model)) is None:
+        return
+    name = type(model).__name__
+    transmits = all(np.any(getattr(model, key)) for key in model.transmission_rules())
+    if transmits and not aimed_at and not np.any(flows.infection):
+        warn(
+            f"r0: it reads 0 for {name}, in which no infection passes through the mixing at time "
+            "0. If that is not meant, take the force of infection from self.contacts."
+        )
+    if not flows.drifts:
+        return
+    r0, at_start = np.asarray(_reproduction_numbers(model))
+    # An R0 of 0 cannot be aimed at, and the search for transmission says so.
+    if r0 < _CLOSE * at_start and not (aimed_at and r0 == 0):
+        reading = "reads 0" if r0 == 0 else f"is {r0 / at_start:.2g} of the value at the start"
+        warn(
+            f"r0: it {reading} for {name}, and says little about the first wave. R0 and the "
+            "growth rate belong to the state in which the model rests without infection, and a "
+            "flow such as vaccination takes that far from the initial state. To have them for the "
+            "start, set the flow to 0 and turn it on with an intervention just after time 0."
+        )
