@@ -160,12 +160,14 @@ def find_layout(folder: Path) -> Layout | None:
 
 def read_layout(folder: Path) -> Layout:
     """A result's layout, or an error if the folder holds none that this release can read."""
-    version = _parse(read_file(folder / ROOT)).get("attributes", {}).get("format_version")
+    layout = find_layout(folder)
+    about = _parse(read_file(folder / ROOT)).get("attributes") or (layout and layout.attributes)
+    version = (about or {}).get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
             f"{folder}: its format, version {version}, is newer than this jmix. Upgrade jmix."
         )
-    if (layout := find_layout(folder)) is None:
+    if layout is None:
         cause = "not a jmix result" if folder.exists() else "not found"
         raise InputError(f"{folder}: {cause}. Give the folder that `jmix run --out` wrote.")
     if not _parse(layout.attributes.get("spec")):

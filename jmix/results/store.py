@@ -264,7 +264,7 @@ def _create(study: Study, chunk: int) -> Layout:
         "backend": engine.backend,
         "backend_reason": engine.reason,
         "chunk_size": chunk,
-        **{name: json.dumps(value) for name, value in study.design.attributes().items()},
+        **{name: json.dumps(value) for name, value in study.attributes().items()},
     }
     files: dict[str, Any] = {}
     store = zarr.storage.MemoryStore(files)
@@ -346,9 +346,21 @@ def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
             yield "the keys of [vary] are in another order"
         for name in {**old, **new}:
             yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
-    elif old != new:
+    elif old != new and not _is_rounding(old, new, key):
         was, now = ("not set" if value is None else json.dumps(value) for value in (old, new))
         yield f"{key} was {was} and is now {now}" if len(was + now) < 80 else f"{key} has changed"
+
+
+def _is_rounding(old: Any, new: Any, key: str) -> bool:
+    """Whether two values differ only as a computed one may between machines."""
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(
+            a == b or _is_rounding(a, b, key) for a, b in zip(old, new, strict=True)
+        )
+    # An affinity has the scale 1, so one that should be 0 comes out near it.
+    floor = 1e-12 if key.endswith("affinity") else 0
+    numbers = isinstance(old, float) and isinstance(new, float)
+    return numbers and math.isclose(old, new, rel_tol=1e-12, abs_tol=floor)
 
 
 def _size(count: float) -> str:

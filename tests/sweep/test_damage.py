@@ -213,6 +213,15 @@ def test_a_run_that_cannot_start_leaves_the_old_result(out, monkeypatch):
     assert files(out) == before
 
 
+def test_a_spec_that_differs_by_rounding_is_the_same_study(out, whole):
+    def with_recovery(factor):
+        return SPEC | {"model": SPEC["model"] | {"recovery": SPEC["model"]["recovery"] * factor}}
+
+    xr.testing.assert_equal(jmix.run(with_recovery(1 + 1e-15), out), whole)
+    with pytest.raises(jmix.InputError, match="another study"):
+        jmix.run(with_recovery(1 + 1e-10), out)
+
+
 def test_names_of_places(tmp_path, monkeypatch, whole):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
