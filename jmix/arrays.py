@@ -59,6 +59,15 @@ def nan_unless(valid: ArrayLike, values: Float[Array, "*shape"]) -> Float[Array,
     return values * jnp.where(valid, 1, jnp.nan).astype(jnp.result_type(values, float))
 
 
+@jax.custom_jvp
+def smooth_only_if(smooth: Flag, value: Scalar) -> Scalar:
+    """The value, whose derivative is NaN unless it is smooth."""
+    return value
+
+
+smooth_only_if.defjvps(None, lambda change, _, smooth, value: nan_unless(smooth, change))
+
+
 def choose(test: Flag, yes: Any, no: Any) -> Any:
     """jnp.where for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), yes, no)

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Int
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Moment, Needs, Output
 from jmix.analysis.threshold import endemic_state, off_threshold
-from jmix.arrays import ByGroup, Scalar, nan_unless
+from jmix.arrays import ByGroup, Scalar, nan_unless, smooth_only_if
 from jmix.models.base import Model, State, Stepwise
 from jmix.models.epidemic.base import Epidemic
 from jmix.solve.problem import Iteration, Outputs, Peak, Problem
 from jmix.solve.reading import reads
-from jmix.solve.tangents import with_slopes
+from jmix.solve.tangents import movable, with_slopes
 from jmix.status import Status
 
 Tallied = tuple[State, ByGroup | None]
@@ -140,6 +140,17 @@ class Course(_Moving, Problem):
 
     def breaks(self) -> Float[Array, "jump"]:
         return jnp.array([change.time for change in self.model.interventions])
+
+    def with_timing_checked(self, until: float) -> "Course":
+        """The same course, with NaN for each derivative in a time that has none."""
+        if not self.model.interventions:
+            return self
+
+        def times(course: Course) -> list[Scalar]:
+            return [change.time for change in course.model.interventions]
+
+        smooth = movable(self.breaks(), until)
+        return eqx.tree_at(times, self, list(map(smooth_only_if, smooth, times(self))))
 
     def amounts(self, state: Tallied) -> list[Float[Array, "..."]]:
         counts = state[0]

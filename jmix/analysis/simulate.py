@@ -123,7 +123,9 @@ def simulate(
             small amount keeps six digits in each step (four in float32).
         max_steps: when to give up.
         stiff: whether to use an implicit method.
-        derivatives: "reverse" serves jax.grad; "forward" serves jax.jvp and jax.jacfwd.
+        derivatives: "reverse" serves jax.grad, and also jax.jvp, jax.jacfwd and jax.hessian with
+            respect to at most 64 of the model's numbers. "forward" serves jax.jvp and jax.jacfwd
+            with respect to any number of them.
         max_step: the longest step. By default a thousandth of `until` if the model's equations
             read the time, and no limit otherwise.
 
@@ -143,7 +145,15 @@ def simulate(
     snapshot, course = recordings(model, chosen, Gradients())
     # A user's model may read something that has changed since it was compiled.
     with edition(edition_of_members(snapshot, course)):
-        results, at_start = _simulate(snapshot, course, settings, derivatives)
+        try:
+            results, at_start = _simulate(snapshot, course, settings, derivatives)
+        except TypeError as error:
+            # JAX offers no other way to learn that a reversed loop was differentiated forwards.
+            if "forward-mode autodiff" not in str(error) or derivatives == "forward":
+                raise
+            from jmix.solve.differentiable import ONLY_REVERSE
+
+            raise InputError(ONLY_REVERSE) from error
     if is_concrete(model, at_start) and at_start:
         raise InputError(f"mixing: {model.at(0.0).explain(0.0, model.initial_state(), {})}")
     return {name: results[name] for name in (*chosen, "status")}
@@ -161,8 +171,8 @@ def _simulate(
     if isinstance(course, Steps):
         moving = iterate_one(course, settings)
     elif course:
-        from jmix.solve.reference import solve_one
+        from jmix.solve.differentiable import solve
 
-        moving = solve_one(course, settings, derivatives)
+        moving = solve(course.with_timing_checked(settings.until), settings, derivatives)
     outputs = dict(snapshot.outputs + (course.outputs if course else ()))
     return settle(still, moving, outputs, jnp), still["status_at_start"]

@@ -13,7 +13,7 @@ from jmix.solve.methods import Curve, Method
 from jmix.solve.peak import first_peak, follow_peak, last_peak
 from jmix.solve.problem import Outputs, Peak, Problem, Program, Settings, State
 from jmix.solve.steps import first_step, longest_step, shortest_step
-from jmix.solve.tangents import push, with_slopes
+from jmix.solve.tangents import push, with_slopes, without_kinks
 from jmix.status import Status
 
 _RUNNING = Status.NOT_COMPUTED.value
@@ -119,7 +119,7 @@ def _step(
         # Derivatives can change quickly where the state does not, so they limit the step too.
         ends = now.tangents.state, tangents.position.state
         error = jnp.maximum(
-            error, amounts.squared_tangent_error(tangents.error, *ends, allowed, settings)
+            error, amounts.squared_tangent_error(tangents.error, *ends, allowed, floor, settings)
         )
     running, time = now.status == _RUNNING, tried.position.time
     accepted = (error <= 1) & running
@@ -164,5 +164,7 @@ def report_at(settings: Settings, problem: Problem, at: Position) -> Outputs:
 
 
 def _report(settings: Settings, problem: Problem, end: Progress) -> Outputs:
-    pushed = push(functools.partial(report_at, settings), problem, end.position, end.tangents)
-    return with_slopes(problem, *pushed) | {"status": end.status, "steps": end.steps}
+    reporting = functools.partial(report_at, settings)
+    outputs, tangents = push(reporting, problem, end.position, end.tangents)
+    outputs = with_slopes(problem, outputs, without_kinks(problem, settings.until, tangents))
+    return outputs | {"status": end.status, "steps": end.steps}

@@ -113,10 +113,14 @@ def squared_error(error: State, allowed: State) -> Scalar:
 
 
 def squared_tangent_error(
-    error: State, old: State, new: State, allowed: State, settings: Settings
+    error: State, old: State, new: State, allowed: State, floor: State, settings: Settings
 ) -> Scalar:
-    """The same for derivatives, which pass through 0 and so may also err as their amounts may."""
-    return squared_error(error, tolerances(old, new, allowed, settings))
+    """The same for derivatives, which may be 0 but for rounding.
+
+    They get the whole of atol, unless their amounts are `allowed` less.
+    """
+    floor = jax.tree.map(lambda own, least: smaller(own, settings.atol) + least, allowed, floor)
+    return squared_error(error, tolerances(old, new, floor, settings))
 
 
 def next_watch(watch: Watch, old: State, new: State, error: State, settings: Settings) -> Watch:

@@ -15,7 +15,8 @@ from jmix.arrays import choose
 from jmix.solve import adaptive
 from jmix.solve.methods import Unrolled
 from jmix.solve.problem import LANES, Outputs, Problem, Settings
-from jmix.solve.tangents import with_slopes
+from jmix.solve.shadow import Shadowed, blend
+from jmix.solve.tangents import with_slopes, without_kinks
 
 
 def solve_backward(problem: Problem, settings: Settings) -> Outputs:
@@ -28,21 +29,27 @@ def solve_backward(problem: Problem, settings: Settings) -> Outputs:
 
     own, to_directions, rest = jax.vjp(numbers, jnp.zeros(problem.directions), has_aux=True)
     plain = eqx.combine(own, rest)
+    still = jnp.zeros(problem.directions)
+    _, moving = jax.jvp(lambda shift: numbers(shift)[0], (still,), (still + 1,))
+    shadowed = Shadowed(plain, blend(plain, moving))
+
+    def unshadowed(at: adaptive.Position) -> adaptive.Position:
+        return at._replace(state=at.state[0], memory=at.memory[0])
 
     # All lanes share one counter. With one each, vmap would copy the whole tape at every step.
     def forward(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         now, _, tape, turn = carry
-        after, done, reached, _ = program.step(plain, now)
-        row = (now.position, now.size, reached >= 0)
+        after, done, reached, _ = program.step(shadowed, now)
+        row = (unshadowed(now.position), now.size, reached >= 0)
         tape = jax.tree.map(
             lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, turn, 0), tape, row
         )
         return after, jax.lax.psum(1 - done, LANES) > 0, tape, turn + 1
 
-    start = program.start(plain)
+    start = program.start(shadowed)
     blank = jax.tree.map(
         lambda x: jnp.zeros((settings.max_steps, *x.shape), x.dtype),
-        (start.position, start.size, jnp.array(True)),
+        (unshadowed(start.position), start.size, jnp.array(True)),
     )
     end, _, tape, turns = jax.lax.while_loop(
         lambda carry: carry[1], forward, (start, jnp.array(True), blank, 0)
@@ -68,10 +75,13 @@ def solve_backward(problem: Problem, settings: Settings) -> Outputs:
         return choose(accepted, (jax.tree.map(jnp.add, weights[0], more), earlier), weights)
 
     total, first = jax.lax.fori_loop(
-        0, turns, backward, pulled(wanted, end.position, jnp.eye(len(problem.differentiated)))
+        0,
+        turns,
+        backward,
+        pulled(wanted, unshadowed(end.position), jnp.eye(len(problem.differentiated))),
     )
     more, _ = pulled(lambda moved, _: adaptive.begin(method, moved), None, first)
     (slopes,) = jax.vmap(to_directions)(jax.tree.map(jnp.add, total, more))
-    return with_slopes(
-        problem, program.report(plain, end), dict(zip(problem.differentiated, slopes, strict=True))
-    )
+    by_name = dict(zip(problem.differentiated, slopes, strict=True))
+    report = program.report(shadowed, end)
+    return with_slopes(problem, report, without_kinks(problem, settings.until, by_name))

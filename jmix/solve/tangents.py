@@ -6,8 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
-from jmix.solve.problem import Evolution, Outputs
+from jmix.arrays import Scalar, nan_unless
+from jmix.solve.problem import Evolution, Outputs, Problem
 
 
 def push(
@@ -35,6 +37,21 @@ def push(
         jnp.eye(problem.directions), tangents
     )
     return eqx.combine(result, rest), changes
+
+
+def movable(breaks: Float[Array, "jump"], until: Scalar | float) -> Bool[Array, "jump"]:
+    """Which breaks' times have derivatives: not those that meet another, the start or the end."""
+    alone = jnp.sum(jnp.where(breaks[:, None] == breaks, 1.0, 0.0), axis=1) == 1
+    return alone & (breaks != 0) & (breaks != until)
+
+
+def without_kinks(problem: Problem, until: float, tangents: Any) -> Any:
+    """The tangents of a report, with NaN in each direction that moves a break which cannot move."""
+    if not (problem.directions and problem.breaks().size):
+        return tangents
+    breaks, moves = push(lambda own, _: own.breaks(), problem, None, None)
+    smooth = jnp.all((moves == 0) | movable(breaks, until), axis=1)
+    return {name: nan_unless(smooth, tangents[name]) for name in problem.differentiated}
 
 
 def with_slopes(problem: Evolution, outputs: Outputs, tangents: Any) -> Outputs:
