@@ -16,7 +16,6 @@ from jmix.analysis.recording import Course, Snapshot, Steps, recordings, settle
 from jmix.arrays import is_concrete
 from jmix.errors import InputError
 from jmix.models.base import Model, Stepwise
-from jmix.models.epidemic.compartments import Compartments
 from jmix.parameters import check_parameters
 from jmix.solve.iterated import iterate_one
 from jmix.solve.probes import edition_of_members
@@ -92,8 +91,7 @@ def check_model(model: Model, sizes: Mapping[str, int] | None = None) -> dict[st
 
 def check_equations(model: Model) -> None:
     """Refuse a user's model whose functions do not fit together."""
-    if isinstance(model, Compartments):
-        model.at(0.0).check_equations()
+    model.check_equations()
 
 
 def simulate(
@@ -142,6 +140,7 @@ def simulate(
     dtype = jnp.result_type(float)
     settings = make_settings(model, until, times, dtype, rtol, atol, max_steps, stiff, max_step)
     chosen = choose_outputs(model, outputs, has_end=until is not None, has_times=times is not None)
+    solved, model = model.unknowns(), model.calibrated()
     snapshot, course = recordings(model, chosen, Gradients())
     # A user's model may read something that has changed since it was compiled.
     with edition(edition_of_members(snapshot, course)):
@@ -156,7 +155,9 @@ def simulate(
             raise InputError(ONLY_REVERSE) from error
     if is_concrete(model, at_start) and at_start:
         raise InputError(f"mixing: {model.at(0.0).explain(0.0, model.initial_state(), {})}")
-    return {name: results[name] for name in (*chosen, "status")}
+    # As they were solved, before any intervention at time 0 changes them.
+    results |= {name: getattr(model, name) for name in solved}
+    return {name: results[name] for name in (*chosen, *solved, "status")}
 
 
 @eqx.filter_jit
