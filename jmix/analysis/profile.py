@@ -26,8 +26,8 @@ def with_mixing(model: Mixed, mixing: Mixing | TwoSexMixing) -> Mixed:
 
 
 def look(model: Mixed, outputs: Mapping[str, Output]) -> dict[str, np.ndarray] | None:
-    """Outputs of one model that need no trajectory; None if they cannot be had."""
-    results = Recorder(model, outputs, None)({}, 1)
+    """Outputs that need no trajectory, if they can be had. An `r0` gives way to a stand-in."""
+    results = Recorder(model.with_transmission(), outputs, None)({}, 1)
     return None if results["status"][0] else {name: own[0] for name, own in results.items()}
 
 
@@ -53,13 +53,11 @@ class Risks(NamedTuple):
     share: Shares
     # In an SIS, SIR or SEIR model of one sex, each group's R0 if it kept to itself.
     own_r0: Float[np.ndarray, "group"]
-    # All that was found under proportionate mixing, such as a transmission that was solved for.
-    found: Mapping[str, np.ndarray]
 
 
 def risks(model: Mixed) -> Risks | None:
     """Each group's part in R0 under proportionate mixing, for each of its partnerships."""
-    model = without_preference(model)
+    model = without_preference(model).with_transmission()
     known = catalogue(model)
     formed = Output("partnerships", Needs.DISEASE_FREE, (), _partnerships)
     wanted = {name: known[name] for name in ("r0", "r0_contribution")} | {"formed": formed}
@@ -70,4 +68,4 @@ def risks(model: Mixed) -> Risks | None:
         supply = np.concatenate([supply, found["formed"].sum(axis=0)])
     share = supply / supply.sum()
     own_r0 = found["r0"] * found["r0_contribution"] / np.where(share > 0, share, np.inf)
-    return Risks(share, own_r0, found)
+    return Risks(share, own_r0)

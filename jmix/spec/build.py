@@ -12,6 +12,7 @@ from jmix.errors import InputError, suggest
 from jmix.mixing.representation import AffinityMixing
 from jmix.mixing.two_sex import SameGroups, TwoSexMixing
 from jmix.models.base import Model
+from jmix.models.epidemic.base import Epidemic
 from jmix.models.interventions import Intervention
 from jmix.parameters import Rule, find
 from jmix.spec.user_code import load_model_class
@@ -67,6 +68,9 @@ class Builder:
         table = {key: value for key, value in table.items() if key not in ("kind", *LABELS)}
         # The model's own tables are read first, so that they set the order of the groups.
         values = self._fields("model", kind, table, "", {})
+        if issubclass(kind, Epidemic) and kind.takes_r0 and "r0" in (*table, *self.varied):
+            # It also takes the place of a default in a user's class.
+            values = dict.fromkeys(kind.transmission_rules()) | values
         if "mixing" in {field.name for field in dataclasses.fields(kind)}:
             if mixing is None and "affinity" not in self.varied:
                 raise InputError(
@@ -160,7 +164,7 @@ class Builder:
         return value if isinstance(value, eqx.Module) else self.reader.value(key, value, rule)
 
     def _check_varied(self, table: str, key: str, known: Collection[str]) -> None:
-        if key not in self.varied:
+        if key not in self.varied and f"{table}.{key}" not in self.varied:
             for other in self.varied:
                 if other not in known and suggest(other, known) == suggest(key, known):
                     raise InputError(f"{other}: unknown key in [vary]. Did you mean {key!r}?")

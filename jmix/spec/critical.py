@@ -24,6 +24,10 @@ def critical_outputs(
     """One output for each key, named `critical_` and the key's words."""
     if ranges and not isinstance(model, Epidemic):
         raise InputError("critical: this model has no R0. Delete the key.")
+    if "r0" in ranges and model.unknowns():
+        raise InputError("critical: R0 is 1 where r0 is 1. Name another parameter.")
+    if isinstance(model, Epidemic):
+        model = model.with_transmission()
     outputs, uses = {}, collections.Counter(map(_name, ranges))
     for key, (low, high) in ranges.items():
         found = find(model, base_name(key))

@@ -52,6 +52,7 @@ def drawing(spec: RangeSpec, typical: Model, labels: Labels) -> Drawing:
     by_chance = partnerships(without_preference(typical))
     if by_chance is None or not by_chance.any():
         raise InputError("activity: no partnerships form, so there is no mixing to draw. Raise it.")
+    typical = typical.with_transmission()
     one_sex, total = not isinstance(typical, TwoSexes), by_chance.sum()
     rows, columns = _sides(typical, by_chance / total, one_sex=one_sex)
     links = getattr(typical.mixing, "links", None)

@@ -36,20 +36,31 @@ def given_member(recorder: Recorder, given: Given) -> dict[str, Any]:
     return {"name": given.name, "outputs": finite}
 
 
-def whole_range(recorder: Recorder, varied: list[str]) -> dict[str, Any]:
-    """R0's range over all valid mixing, where only the mixing varies and it is cheap to find."""
+def whole_range(recorder: Recorder, probes: Inputs) -> dict[str, tuple[float, float]]:
+    """R0's range over all valid mixing, where only the mixing varies and it is cheap to find.
+
+    Where each member is given one R0, it is the range of the transmission that this takes.
+    """
     model = recorder.model
     if not (
-        varied
-        and all(find(model, name).path[0] == "mixing" for name in varied)
+        probes
+        and all(find(model, name).path[0] == "mixing" for name in probes)
         and isinstance(model, OneSexContact)
         and np.ndim(model.transmission) < 2
         and model.sizes()["group"] <= _MOST_GROUPS
         and not isinstance(model.mixing, AdjustingMixing)
         and getattr(model.mixing, "links", None) is None
-        and "r0" in recorder.outputs
+        and (model.unknowns() or "r0" in recorder.outputs)
     ):
         return {}
     found = risks(model)
-    ends = found and r0_range(found.own_r0, found.share)
-    return {"r0": list(ends)} if ends else {}
+    if not (ends := found and r0_range(found.own_r0, found.share)):
+        return {}
+    if model.r0 is None:
+        return {"r0": ends}
+    lowest, highest = (end / float(model.with_transmission().transmission) for end in ends)
+    if not model.keeps_given_mixing:
+        return {"transmission": (float(model.r0) / highest, float(model.r0) / lowest)}
+    solved = recorder(probes, 1)["transmission"]
+    transmission = float(np.fmax.reduce(solved))
+    return {"r0": (transmission * lowest, transmission * highest)} if transmission > 0 else {}

@@ -1,6 +1,7 @@
 """From a spec to a study. Bad input is refused here, before any solving."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmix.analysis.catalogue import choose_outputs
+from jmix.analysis.catalogue import choose_outputs, stored_name, stored_outputs
 from jmix.analysis.ensemble import Inputs, Recorder
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Needs
@@ -84,11 +85,15 @@ def _study(spec: Spec, notes: tuple[str, ...], reader: Reader) -> Study:
     model, design, given = _members(spec, reader)
     # From here on the model stands for any member. Its varied parameters are placeholders.
     probes = design.probes()
+    given_mixing = getattr(model, "mixing", None)
     model = _with_first(model, given.inputs if given else probes)
     sizes = _sizes(model, reader.labels)
     with jax.enable_x64(spec.solve.precision == "float64"):
         check_equations(model)
         recorder = _recorder(spec, model, list(probes), sizes, reader.labels)
+    if model.keeps_given_mixing:
+        recorder = dataclasses.replace(recorder, given_mixing=given_mixing)
+    recorder.check_r0(probes)
     for name, output in recorder.outputs.items():
         sizes |= dict(zip(output.dims[::-1], output.shape[::-1], strict=False))
         if name in probes:
@@ -165,7 +170,11 @@ def _recorder(
         raise InputError(
             'times: no output is saved over time. Add one such as "prevalence" to outputs.'
         )
-    slopes, parameters = record.gradients, record.with_respect_to
+    outputs, parameters = stored_outputs(model, outputs, varied), record.with_respect_to
+    slopes, elasticities = (
+        [stored_name(model, name, varied) for name in names]
+        for names in (record.gradients, record.elasticities)
+    )
     if spec.sensitivity:
         scalars = [name for name, output in outputs.items() if not output.dims]
         if not scalars:
@@ -175,7 +184,7 @@ def _recorder(
             )
         if spec.sensitivity.method == "derivative":
             slopes, parameters = scalars, [*varied, *(parameters or ())]
-    gradients = Gradients.of(model, outputs, slopes, record.elasticities, parameters)
+    gradients = Gradients.of(model, outputs, slopes, elasticities, parameters)
     settings = make_settings(
         model,
         solve.until,

@@ -104,6 +104,10 @@ def read_spec(path: str | os.PathLike[str]) -> tuple[dict[str, Any], str]:
     text = decode(read_bytes(Path(path)), str(path)).replace("\r\n", "\n").replace("\r", "\n")
     try:
         return tomllib.loads(text), text
+    except RecursionError:
+        raise InputError(
+            f"{path}: its tables are nested too deeply. Write a blend of blends as one blend."
+        ) from None
     except tomllib.TOMLDecodeError as error:
         message = f"{path}: not valid TOML: {error}."
         if "Invalid value" in message:

@@ -50,7 +50,7 @@ class Study:
         found = {
             "notes": list(self.notes),
             "given_mixing": self.given and given_member(self.recorder, self.given),
-            "all_mixing": whole_range(self.recorder, list(self.probes)),
+            "all_mixing": whole_range(self.recorder, self.probes),
         }
         return self.design.attributes() | {name: own for name, own in found.items() if own}
 
@@ -102,7 +102,7 @@ class Study:
         times = {"times": list(saved)} if (saved := solve.pop("times", ())) else {}
         solve = {key: value for key, value in solve.items() if value is not None}
         return {
-            **describe_model(recorder.model, self.labels),
+            **describe_model(recorder.as_given(), self.labels),
             **self.design.describe(),
             "solve": solve | {"backend": recorder.backend, "precision": recorder.precision},
             "record": {"outputs": list(recorder.outputs), **times, **self.record},
