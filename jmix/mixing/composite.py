@@ -16,6 +16,9 @@ from jmix.mixing.base import Mixing
 from jmix.mixing.processes import AdjustingMixing
 from jmix.parameters import BY_GROUP, NUMBER, parameter
 
+MOST_DEPTH = 32
+MOST_PARTS = 1000
+
 
 def parts_field() -> Any:
     """A field that holds mixings, which a spec gives as a list of tables."""
@@ -50,12 +53,26 @@ def explain_portions(key: str, values: Float[Array, "... part"]) -> str:
     )
 
 
+def check_nesting(depth: int, count: int = 1) -> None:
+    """Refuse mixings that lie so deep within each other, or that have so many parts in all."""
+    if depth > MOST_DEPTH or count > MOST_PARTS:
+        raise InputError(
+            f"parts: mixings may be nested {MOST_DEPTH} deep, with {MOST_PARTS:,} parts in all. "
+            "Write a blend of blends as one blend, whose weights are the products of theirs."
+        )
+
+
 def check_parts(key: str, given: Any, rank: int, parts: Sequence[Any], kind: type) -> None:
     """Refuse parts of the wrong kind, and readable fractions that do not sum to 1."""
     if not parts or not all(isinstance(part, kind) for part in parts):
         raise InputError(
             "parts: give a list of one or more mixings, all for the same number of sexes."
         )
+    level, depth, count = list(parts), 0, 0
+    while level:
+        depth, count = depth + 1, count + len(level)
+        check_nesting(depth, count)
+        level = [inner for part in level for inner in getattr(part, "parts", ())]
     if given is not None and is_concrete(given):
         values: Any = np.asarray(given)
         values = values.reshape(*values.shape, 1) if values.ndim < rank else values
@@ -64,6 +81,14 @@ def check_parts(key: str, given: Any, rank: int, parts: Sequence[Any], kind: typ
         portions(key, values, len(parts))
         if np.any((np.abs(totals - 1) if whole else totals - 1) > 1e-9 + slack(values)):
             raise InputError(explain_portions(key, values))
+
+
+def _formed(part: Mixing, supply: ByGroup, time: Time) -> Matrix:
+    """A part's partnerships with each group, for each one that is offered."""
+    # Asking a composite for p and for what it realises would triple the work at each level.
+    if isinstance(part, _Composite):
+        return part.formed(supply, time)
+    return jnp.reshape(part.realised(supply, time), (-1, 1)) * part.formula(supply, time)
 
 
 class _Composite(AdjustingMixing):
@@ -81,7 +106,7 @@ class _Composite(AdjustingMixing):
 
     def formed(self, supply: ByGroup, time: Time) -> Matrix:
         terms = [
-            jnp.reshape(portion * part.realised(own, time), (-1, 1)) * part.formula(own, time)
+            jnp.reshape(portion, (-1, 1)) * _formed(part, own, time)
             for part, portion, own in self._each(supply)
         ]
         return sum(terms[1:], terms[0])
@@ -91,9 +116,10 @@ class _Composite(AdjustingMixing):
         return are_portions(self._portions()[1]) & jnp.all(jnp.stack(valid))
 
     def explain(self, supply: ByGroup, time: Time = 0.0, groups: Labels = None) -> str:
-        for number, (part, _, own) in enumerate(self._each(supply)):
-            if are_portions(self._portions()[1]) and not part.is_valid(own, time):
-                return f"In part {number}: {part.explain(own, time, groups)}"
+        if are_portions(self._portions()[1]):
+            for number, (part, _, own) in enumerate(self._each(supply)):
+                if not part.is_valid(own, time):
+                    return f"In part {number}: {part.explain(own, time, groups)}"
         return explain_portions(*self._portions())
 
 

@@ -1,5 +1,5 @@
-"""Linear algebra and root finding for small systems, in plain arithmetic.
+"""Linear algebra and root finding. An eigenvalue, root or resting state is proved, or is NaN.
 
-The library routines call LAPACK, which the fused kernel cannot trace and a GPU may have to leave
-to its host. These run wherever the model does.
+The fused kernel cannot call LAPACK. So all but `spectrum` has a form in plain arithmetic, and runs
+wherever the model does.
 """

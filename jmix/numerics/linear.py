@@ -1,7 +1,11 @@
 """Linear systems."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float
 
 from jmix.arrays import Scalar
@@ -10,6 +14,8 @@ Square = Float[Array, "n n"]
 Matrices = Float[Array, "*stack n n"]
 Columns = Float[Array, "*stack n column"]
 
+# Up to this size, a call to LAPACK costs more than the arithmetic.
+_LARGEST_BY_HAND = 3
 # Larger matrices are inverted by halves, since products run faster than elimination.
 _LARGEST_BLOCK = 48
 
@@ -41,12 +47,41 @@ def by_elimination(matrix: Matrices, right: Columns) -> Columns:
     return jnp.vectorize(_eliminated, signature="(n,n),(n,k)->(n,k)")(matrix, right)
 
 
+def _by_lapack(matrix: Matrices, right: Columns) -> Columns:
+    if matrix.shape[-1] <= _LARGEST_BY_HAND:
+        return by_elimination(matrix, right)
+    # One system at a time: LAPACK's batches wait on XLA's threads, and can deadlock on few cores.
+    stacks = [each.reshape(-1, *each.shape[-2:]) for each in (matrix, right)]
+    return jax.lax.map(lambda pair: jnp.linalg.solve(*pair), stacks).reshape(right.shape)
+
+
+def _stacked(arrays: Sequence[Array], axes: Sequence[int | None]) -> tuple[Columns, int]:
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    stacks = (
+        jnp.broadcast_to(array, (size, *array.shape))
+        if axis is None
+        else jnp.moveaxis(array, axis, 0)
+        for array, axis in pairs
+    )
+    return _SOLVE.bind(*stacks), 0
+
+
+# One operation with a form for each back end. The fused kernel's tracer knows it by its name.
+_SOLVE = Primitive("linear_solve")
+_SOLVE.def_abstract_eval(lambda matrix, right: jax.core.ShapedArray(right.shape, right.dtype))
+_SOLVE.def_impl(jax.jit(_by_lapack))
+batching.primitive_batchers[_SOLVE] = _stacked
+mlir.register_lowering(_SOLVE, mlir.lower_fun(by_elimination, multiple_results=False))
+mlir.register_lowering(_SOLVE, mlir.lower_fun(_by_lapack, multiple_results=False), platform="cpu")
+
+
 @jax.custom_jvp
 def solve(matrix: Square, right: Float[Array, "n *columns"]) -> Float[Array, "n *columns"]:
     """x with matrix @ x = right."""
     dtype = jnp.result_type(matrix, right)
     columns = right.reshape(len(matrix), -1).astype(dtype)
-    return by_elimination(matrix.astype(dtype), columns).reshape(right.shape)
+    return _SOLVE.bind(matrix.astype(dtype), columns).reshape(right.shape)
 
 
 @solve.defjvp
