@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize, sparse
+from scipy import optimize
 
 from jmix.analysis.catalogue import choose_outputs
 from jmix.analysis.outputs import Needs
@@ -18,6 +18,7 @@ from jmix.arrays import ratio
 from jmix.errors import InputError
 from jmix.mixing.connected import Connected, Rescaled, check_links
 from jmix.mixing.families import General
+from jmix.mixing.flows import least_flows
 from jmix.mixing.functions import affinity_from_mixing
 from jmix.mixing.two_sex import TwoSexGeneral
 from jmix.models.base import State
@@ -67,36 +68,13 @@ class Extremes:
         return f"Over all mixing, {self.output} runs from {self.lowest} to {self.highest}."
 
 
-def _least_flows(cost: Table, share: Vector, links: Table) -> Table:
-    """The symmetric flows along the links, with these row sums, of least sum(cost * flows)."""
-    rows, columns = np.nonzero(np.triu(links))
-    both = np.arange(len(rows))
-    sums = sparse.coo_array(
-        (np.ones(2 * len(rows)), (np.r_[rows, columns], np.r_[both, both])), (len(share), len(rows))
-    )
-    weights = (cost + cost.T)[rows, columns]
-    # The solver's tolerances are absolute, so both sides are brought well above them.
-    found = optimize.linprog(
-        weights * (1e4 / (np.abs(weights).max() or 1)),
-        A_eq=sums,
-        b_eq=1e4 * share,
-        method="highs-ds",
-    )
-    flows = np.zeros(cost.shape)
-    flows[rows, columns] = np.maximum(found.x, 0) / 1e4
-    return flows + flows.T
-
-
 def _links(model: Any) -> Table:
     size = model.sizes()["group"]
     if isinstance(model, TwoSexes):
         male = np.arange(size) < len(model.male_population)
         return 1.0 * (male[:, None] != male)
-    return (
-        np.asarray(model.mixing.links)
-        if isinstance(model.mixing, Connected)
-        else np.ones((size, size))
-    )
+    links = getattr(model.mixing, "links", None)
+    return np.ones((size, size)) if links is None else np.asarray(links)
 
 
 def _supply(model: Any, state: State, time: float = 0.0) -> Vector:
@@ -128,7 +106,7 @@ def incidence_extremes(
     if group is not None and group not in range(sizes["group"]):
         raise InputError(f"group: got {group!r}. Count from 0 to {sizes['group'] - 1}.")
     with jax.enable_x64(True):
-        model, start = model.at(time), model.initial_state()
+        model, start = model.calibrated().at(time), model.initial_state()
         now = (
             start
             if state is None
@@ -145,7 +123,7 @@ def incidence_extremes(
         risk = risk if group is None else risk * (np.arange(len(risk)) == group)[:, None]
 
         def extreme(sign: int) -> Extreme:
-            flows = _least_flows(sign * risk, supply / supply.sum(), links) * supply.sum()
+            flows = least_flows(sign * risk, supply / supply.sum(), links) * supply.sum()
             value, p = (
                 float(np.sum(risk * flows)),
                 np.asarray(ratio(flows, flows.sum(axis=1, keepdims=True))),
@@ -191,6 +169,9 @@ def output_extremes(
     if not isinstance(model, OneSex | TwoSexes):
         raise InputError("model: give an epidemic model that has a mixing.")
     with jax.enable_x64(True):
+        # Otherwise a model that has `r0` keeps it under every mixing.
+        if output == "r0" or model.keeps_given_mixing:
+            model = model.calibrated()
         (wanted,) = choose_outputs(
             model, [output], has_end=until is not None, has_times=False
         ).values()
@@ -203,9 +184,7 @@ def output_extremes(
             )
         two_sex = isinstance(model, TwoSexes)
         space = _Space(model, limits or ((0.0, 1.0) if two_sex else None))
-        plain = eqx.tree_at(
-            lambda own: own.mixing, model, space.mixing(space.starts(1, seed)[0])
-        ).at(0.0)
+        plain = space.model_at(space.starts(1, seed)[0]).calibrated().at(0.0)
         state = (
             plain.disease_free_state()
             if wanted.needs is Needs.DISEASE_FREE
@@ -215,13 +194,13 @@ def output_extremes(
         @jax.jit
         @jax.value_and_grad
         def evaluate(free: jax.Array) -> jax.Array:
-            own = eqx.tree_at(lambda own: own.mixing, model, space.mixing(free))
+            own = space.model_at(free)
             value = simulate(own, until, outputs=[output], rtol=1e-9, max_steps=2**14)[output]
             return value if group is None else value[group]
 
         def extreme(sign: int) -> Extreme:
             value, free = _search(evaluate, sign, space.starts(starts, seed), space.bounds)
-            own = eqx.tree_at(lambda own: own.mixing, model, space.mixing(free)).at(0.0)
+            own = space.model_at(free).calibrated().at(0.0)
             p = np.asarray(own.observables(0.0, state)["male_mixing" if two_sex else "mixing"])
             affinity = (
                 own.mixing.affinity
@@ -253,6 +232,9 @@ class _Space:
             else self.links.shape
         )
         self.slots = free_slots(shape, symmetric=not two_sex)
+
+    def model_at(self, free: Any) -> Any:
+        return eqx.tree_at(lambda own: own.mixing, self.model, self.mixing(free))
 
     def mixing(self, free: Any) -> Any:
         values = jnp.asarray(free)[self.slots]
@@ -322,4 +304,4 @@ def _r0_bound(model: OneSexContact, rest: State, p: Table, links: Table, sign: i
     per_flow = np.sqrt(beta * beta.T) * np.outer(root, root)
     vector = np.abs(np.linalg.eigh(per_flow * share[:, None] * p)[1][:, -1])
     cost = per_flow * np.outer(vector, vector)
-    return float(np.sum(cost * _least_flows(cost, share, links)))
+    return float(np.sum(cost * least_flows(cost, share, links)))

@@ -121,13 +121,16 @@ def endemic_state(model: Epidemic, disease_free: State) -> State:
 
     Starting high also finds an endemic state that exists beside a stable disease-free one.
     """
-    found = resting_state(lambda state: model.vector_field(0.0, state), model.widespread_state())
+    start = model.widespread_state()
+    people, flow = model.settling(start)
+    found = start | resting_state(flow, people)
     return choose(jnp.sum(model.infected(found)) == 0, disease_free, found)
 
 
 def _jacobian(at: Moment) -> Square:
-    state, unravel = ravel_pytree(at.state)
-    return jax.jacfwd(lambda y: ravel_pytree(at.model.vector_field(0.0, unravel(y)))[0])(state)
+    people, flow = at.model.settling(at.state)
+    state, unravel = ravel_pytree(people)
+    return jax.jacfwd(lambda y: ravel_pytree(flow(unravel(y)))[0])(state)
 
 
 def _endemic_stable(at: Moment) -> Scalar:

@@ -1,11 +1,13 @@
 """Linear systems."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jmix.arrays import Scalar
@@ -15,7 +17,7 @@ Matrices = Float[Array, "*stack n n"]
 Columns = Float[Array, "*stack n column"]
 
 # Up to this size, a call to LAPACK costs more than the arithmetic.
-_LARGEST_BY_HAND = 3
+_LARGEST_BY_HAND = 6
 # Larger matrices are inverted by halves, since products run faster than elimination.
 _LARGEST_BLOCK = 48
 
@@ -50,9 +52,15 @@ def by_elimination(matrix: Matrices, right: Columns) -> Columns:
 def _by_lapack(matrix: Matrices, right: Columns) -> Columns:
     if matrix.shape[-1] <= _LARGEST_BY_HAND:
         return by_elimination(matrix, right)
+
+    def one(system: Sequence[Array]) -> Float[Array, "n column"]:
+        substitute = functools.partial(lu_solve, lu_factor(system[0]))
+        # From 1,024 numbers OpenBLAS starts threads, which fight those of the other members.
+        return jax.lax.map(substitute, system[1].T, batch_size=max(1023 // len(system[0]), 1)).T
+
     # One system at a time: LAPACK's batches wait on XLA's threads, and can deadlock on few cores.
     stacks = [each.reshape(-1, *each.shape[-2:]) for each in (matrix, right)]
-    return jax.lax.map(lambda pair: jnp.linalg.solve(*pair), stacks).reshape(right.shape)
+    return jax.lax.map(one, stacks).reshape(right.shape)
 
 
 def _stacked(arrays: Sequence[Array], axes: Sequence[int | None]) -> tuple[Columns, int]:
