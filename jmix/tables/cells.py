@@ -2,19 +2,19 @@
 
 import codecs
 import csv
+import functools
 import io
 import re
 import unicodedata
-import warnings
-import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from jmix.errors import InputError, suggest
+from jmix.errors import InputError, warn
 from jmix.tables.numbers import Cell, is_number
+from jmix.tables.workbook import sheet_values
 
 MOST_BYTES = 64 * 2**20
-MOST_CELLS = 10_000_000
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA_MARKS = ("=", "+", "-", "@")
 
@@ -32,13 +32,13 @@ class Sheet(NamedTuple):
     delimiter: str = ""
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(
+    path: Path, most: int = MOST_BYTES, remedy: str = "Save large arrays as .npy"
+) -> bytes:
     """A file's content, or an error that says why not."""
     try:
-        if path.stat().st_size > MOST_BYTES:
-            raise InputError(
-                f"{path}: larger than {MOST_BYTES >> 20} MB. Save large arrays as .npy."
-            )
+        if path.stat().st_size > most:
+            raise InputError(f"{path}: larger than {most >> 20} MB. {remedy}.")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
@@ -73,21 +73,38 @@ def read_sheet(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
     """The cells of a file, whose content and not its name decides the format."""
     data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, path, sheet)
+        name, values = sheet_values(data, path, sheet)
+        rows = (_row(line, own) for line, own in values.items())
+        return Sheet(name, [row for row in rows if row.cells])
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: an old-style or locked Excel file. Save it as .xlsx or CSV.")
     if sheet is not None:
         raise InputError(f"{path}: a text file has no sheet {sheet!r}. Leave the sheet out.")
     text = decode(data, str(path), encoding, ", or give its encoding, such as cp1252")
-    lines = [
-        "" if line.lstrip().startswith(("```", "sep=", "# ")) else line
-        for line in io.StringIO(text.replace("\0", ""), newline=None)
-    ]
+    lines = list(io.StringIO(text.replace("\0", ""), newline=None))
+    comments = {n: line for n, line in enumerate(lines, 1) if line.lstrip().startswith("# ")}
+    lines = ["" if line.lstrip().startswith(("```", "sep=", "# ")) else line for line in lines]
     try:
         delimiter = _delimiter(lines[:200])
-        return Sheet(str(path), _split(lines, delimiter), delimiter)
+        rows = _split(lines, delimiter)
+        return Sheet(str(path) + _lost_rows(path, comments, rows, delimiter), rows, delimiter)
     except csv.Error as error:
         raise InputError(f"{path}: not a table ({error}). Check its quotation marks.") from None
+
+
+def _lost_rows(path: Path, comments: dict[int, str], rows: list[Row], delimiter: str) -> str:
+    """Words for every message about a file in which a comment could be a row of the table."""
+    width = max((len(row.cells) for row in rows), default=0)
+    for line, comment in comments.items():
+        cells = comment.lstrip("# \t").split(delimiter if delimiter != " " else None)
+        if width > 1 and len(cells) == width:
+            if all(is_number(cell.strip()) for cell in cells[1:]):
+                warn(
+                    f"{path}: line {line} starts with # and is skipped as a comment. If it is a "
+                    "row, put its label in quotation marks."
+                )
+            return f" (line {line} starts with # and is skipped as a comment)"
+    return ""
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -97,7 +114,9 @@ def _delimiter(lines: list[str]) -> str:
         rows = [row.cells for row in _split(lines, delimiter)]
         if 2 * sum(len(cells) > 1 for cells in rows) >= len(rows):
             found[delimiter] = sum(is_number(cell) for cells in rows for cell in cells)
-    return max(found, key=lambda delimiter: found[delimiter]) if any(found.values()) else " "
+    if not any(found.values()) and (not found or any(map(is_number, " ".join(lines).split()))):
+        return " "
+    return max(found, key=lambda delimiter: found[delimiter])
 
 
 def _split(lines: list[str], delimiter: str) -> list[Row]:
@@ -121,45 +140,23 @@ def _rejoin(cells: list[str]) -> list[str]:
     return joined
 
 
-def _row(line: int, values: list) -> Row:
-    cells = [_clean(value) for value in values]
+def _row(line: int, values: Iterable[object]) -> Row:
+    cells = [clean(value) for value in values]
     while cells and cells[-1] == "":
         cells.pop()
     return Row(line, cells)
 
 
-def _clean(value: object) -> Cell:
+def clean(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
-    text = "" if value is None else unicodedata.normalize("NFKC", str(value))
+    return "" if value is None else _clean_text(str(value))
+
+
+@functools.lru_cache(maxsize=4096)
+def _clean_text(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text)
     if text.startswith("'") and text.lstrip("' ").startswith(FORMULA_MARKS):
         text = text[1:]
     # Control characters would act on a terminal when a label is printed.
     return " ".join("".join(c for c in text if c.isprintable() or c.isspace()).split())
-
-
-def _workbook(data: bytes, path: Path, sheet: str | None) -> Sheet:
-    import openpyxl
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles, which are not read
-        try:
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        except (KeyError, ValueError, OSError, zipfile.BadZipFile):
-            raise InputError(f"{path}: not a readable workbook. Save it as .xlsx or CSV.") from None
-        names = book.sheetnames
-        if sheet is None and len(names) > 1:
-            shown = ", ".join(names[:12]) + ", ..." * (len(names) > 12)
-            raise InputError(f"{path}: it has {len(names)} sheets. Name the sheet to read: {shown}")
-        chosen = [name for name in names if sheet is None or name.casefold() == sheet.casefold()]
-        if not chosen:
-            raise InputError(f"{path}: it has no sheet {sheet!r}. {suggest(str(sheet), names)}")
-        page, rows, count = book[chosen[0]], [], 0
-        page.reset_dimensions()  # Some programs state them wrongly.
-        for line, values in enumerate(page.iter_rows(values_only=True), 1):
-            rows.append(_row(line, list(values)))
-            if (count := count + len(values)) > MOST_CELLS:
-                raise InputError(
-                    f"{path}: more than {MOST_CELLS:,} cells. Save large arrays as .npy."
-                )
-    return Sheet(f"{path}, sheet {chosen[0]}", [row for row in rows if row.cells])

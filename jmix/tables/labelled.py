@@ -11,7 +11,9 @@ from jaxtyping import ArrayLike, Float
 
 from jmix.tables import labels
 from jmix.tables.cells import FORMULA_MARKS
+from jmix.tables.numbers import is_error
 from jmix.tables.read import read
+from jmix.tables.stacked import Select
 
 
 def read_table(
@@ -19,6 +21,7 @@ def read_table(
     *,
     sheet: str | None = None,
     column: str | None = None,
+    select: Select = None,
     transpose: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -30,12 +33,29 @@ def read_table(
             or long; with or without labels. Columns with the rows' labels take the rows' order.
         sheet: which sheet of a workbook.
         column: which column holds the values of a long table.
-        transpose: whether to swap rows and columns.
+        select: which of several stacked tables: "home", "wave=2", a list of such terms, or a
+            mapping such as {"country": "Italy"}. Without it, the message lists the choices.
+        transpose: whether to swap rows and columns. A table whose headings say that its rows are
+            the contacts is swapped once, whether or not this is given.
         encoding: the code page of a text file that is not Unicode, such as "cp1252".
         decimal: "." or ",", where a file leaves that in doubt.
+
+    >>> import pandas as pd
+    >>> long = pd.DataFrame({"to": list("abab"), "from": list("aabb"), "n": [9, 2, 1, 7]})
+    >>> read_table(long).values.tolist()
+    [[9.0, 2.0], [1.0, 7.0]]
     """
-    table = read(source, sheet=sheet, column=column, encoding=encoding, decimal=decimal)
-    table = table.transposed() if transpose else table
+    table = read(
+        source,
+        sheet=sheet,
+        column=column,
+        select=select,
+        encoding=encoding,
+        decimal=decimal,
+        by_group=True,
+    ).oriented(transpose)
+    for name in (name for name, cell in table.unread.items() if is_error(cell)):
+        raise table.not_numbers(name)
     if table.rows and table.columns and labels.order(table.columns, table.rows):
         table = table.with_columns(table.rows, "its rows")
     sides = {"row": table.rows, "column": table.columns}
@@ -53,7 +73,10 @@ def as_csv(
         return "'" + label if label.lstrip("' ").startswith(FORMULA_MARKS) else label
 
     file = io.StringIO()
-    writer = csv.writer(file, lineterminator="\n")
+    # Without quotation marks, a row that starts with # would read back as a comment.
+    is_quoted = any(label.lstrip().startswith("#") for label in rows)
+    quoting = csv.QUOTE_ALL if is_quoted else csv.QUOTE_MINIMAL
+    writer = csv.writer(file, lineterminator="\n", quoting=quoting)
     writer.writerow(map(text, (corner, *columns)))
     for label, row in zip(rows, np.asarray(values).tolist(), strict=True):
         writer.writerow([text(label), *("NA" if np.isnan(value) else repr(value) for value in row)])

@@ -1,14 +1,19 @@
 """Telling when two labels name the same group."""
 
+import functools
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from jmix.errors import InputError
 
 Band = tuple[float, float | None]
 
+# A last band that is closed at this age or later, such as [65,120), is as good as an open one.
+OLD_AGE = 90
+
+_TOTALS = {"total", "totals", "sum", "all", "allages", "grandtotal"}
 _N = r"(\d+(?:\.\d+)?)"
 _BANDS = [
     (rf"[\[(]{_N}[,;]{_N}\)", lambda low, high: (low, high)),
@@ -24,11 +29,32 @@ _BANDS = [
 ]
 
 
+class Numbered(tuple[str, ...]):
+    """Labels that may be no more than row numbers. Where they match no others, position does."""
+
+
+def count_up(labels: Sequence[str]) -> bool:
+    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(list(labels) == [str(n + first) for n in range(len(labels))] for first in (0, 1))
+
+
+def is_total(label: str) -> bool:
+    return plain(label) in _TOTALS
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    """The different names for a message, cut short if they are many."""
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct if len(distinct) <= most else [*distinct[:most], "..."])
+
+
+@functools.lru_cache(maxsize=4096)
 def plain(label: str) -> str:
     """A label without the differences that mean nothing: case, spaces and Unicode forms."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", label).casefold())
 
 
+@functools.lru_cache(maxsize=4096)
 def band(label: str) -> Band | None:
     """The ages from the first up to, but not including, the second; None for other labels."""
     text = re.sub(r"\s+|^aged?|years?|yrs?|y$", "", unicodedata.normalize("NFKC", label).casefold())
@@ -36,6 +62,22 @@ def band(label: str) -> Band | None:
         if found := re.fullmatch(pattern, text):
             return limits(*map(float, found.groups()))  # type: ignore[operator]
     return None
+
+
+def of_ages(low: float, high: float) -> str:
+    return f"[{low:g},{high:g})" if high < math.inf else f"{low:g}+"
+
+
+def by_age(labels: Sequence[str]) -> list[int]:
+    """The labels' places from the youngest to the oldest, or as they stand if they are no ages."""
+    starts = [ages[0] for label in labels if (ages := band(label))]
+    places = range(len(labels))
+    return sorted(places, key=starts.__getitem__) if len(starts) == len(labels) else list(places)
+
+
+def are_rising_ages(labels: Sequence[str]) -> bool:
+    starts = [ages[0] for label in labels if (ages := band(label))]
+    return len(starts) == len(labels) and starts == sorted(set(starts))
 
 
 def key(label: str) -> str | float:
@@ -47,7 +89,9 @@ def key(label: str) -> str | float:
 def _same_end(one: str, other: str) -> bool:
     ends = [ages[1] for ages in (band(one), band(other)) if ages and ages[1] is not None]
     # "0-5" means under 5 to some people and under 6 to others.
-    return len(ends) < 2 or ends[0] == ends[1] or abs(ends[0] - ends[1]) <= 1
+    return (
+        len(ends) < 2 or abs(ends[0] - ends[1]) <= 1 or (min(ends) >= OLD_AGE and max(ends) >= 100)
+    )
 
 
 def _keys(labels: Sequence[str]) -> list[str | float]:
@@ -84,10 +128,10 @@ def match(labels: Sequence[str], wanted: Sequence[str], name: str, against: str)
     def unmatched(these: Sequence[str], those: Sequence[str]) -> str:
         ends = {key(label): label for label in those}
         alone = [x for x in these if key(x) not in ends or not _same_end(x, ends[key(x)])]
-        return ", ".join(map(repr, alone[:5])) + ", ..." * (len(alone) > 5)
+        return listing(map(repr, alone), 5)
 
     extra, lacking = unmatched(labels, wanted), unmatched(wanted, labels)
-    causes = [f"has {extra}"] * bool(extra) + [f"lacks {lacking}"] * bool(lacking)
+    causes = [f"{verb} {names}" for verb, names in (("has", extra), ("lacks", lacking)) if names]
     dates = re.search(r"\d{4}-\d\d-\d\d|\d-[A-Z][a-z]{2}\b|\b[A-Z][a-z]{2}-\d", extra + lacking)
     raise InputError(
         f"{name}: its labels do not match {against}: it {' and '.join(causes) or 'repeats one'}. "

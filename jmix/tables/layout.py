@@ -1,226 +1,169 @@
-"""Finding the table among rows of cells: its header, its labels, and whether it is wide or long."""
+"""From rows of cells to a table: which columns hold its labels, and whether it is wide or long."""
 
-import re
-import statistics
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
-from jmix.errors import InputError, suggest
-from jmix.tables import labels
-from jmix.tables.cells import Row, Sheet
-from jmix.tables.numbers import Cell, is_missing, is_number, parse_numbers
+from jmix.errors import InputError
+from jmix.tables import headings, labels
+from jmix.tables.cells import Sheet
+from jmix.tables.grid import Grid, find_grid
+from jmix.tables.long import MOST_GROUPS, find_pair, pivot, value_column
+from jmix.tables.numbers import is_missing, is_number
+from jmix.tables.stacked import Term, one_block, one_layer
 from jmix.tables.table import Table
 
-MOST_GROUPS = 2000
-_TOTALS = {"total", "totals", "sum", "all", "grandtotal"}
-# Names of the column that says whose partners a row of a long table counts.
-_ROW_WORDS = re.compile(
-    r"participant|^part_|respondent|contactor|^ego|^from|^(male|man|men|husband)"
-)
-
-
-def _text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else f"{cell:g}"
-
-
-def _is_value(cell: Cell) -> bool:
-    return is_number(cell) or (cell != "" and is_missing(cell))
+__all__ = ["MOST_GROUPS", "find_table"]
 
 
 def find_table(
-    sheet: Sheet, decimal: str | None, column: str | None, *, may_be_long: bool
-) -> Table:
-    """The table in a sheet. `column` picks the values of a long one."""
-    margin = min(
-        (next(i for i, cell in enumerate(row.cells) if cell != "") for row in sheet.rows), default=0
-    )
-    sheet = sheet._replace(rows=[Row(row.line, row.cells[margin:]) for row in sheet.rows])
-    header, body = _header_and_body(sheet)
-    columns = list(zip(*(row.cells for row in body), strict=True))
-    worded = [
-        place
-        for place, cells in enumerate(columns)
-        if 2 * sum(not is_number(c) and not is_missing(c) for c in cells) > len(cells)
-    ]
-
-    def numbers(places: Sequence[int]) -> np.ndarray:
-        cells = [(row.line, row.cells[place]) for row in body for place in places]
-        values = parse_numbers(cells, sheet.name, sheet.delimiter, decimal)
-        return np.reshape(values, (len(body), len(places)))
-
-    if (
-        header
-        and may_be_long
-        and (long := _long_columns(sheet.name, header, columns, worded, column))
-    ):
-        keys = [[_text(cell) for cell in columns[place]] for place in long[:2]]
-        return _pivot(sheet.name, body, keys, numbers(long[2:])[:, 0], header[long[0]])
-
-    first = [_text(cell) for cell in columns[0]]
-    if header and 0 not in worded and (not header[0] or labels.order(first, header[1:])):
-        worded.insert(0, 0)
-    places = [
-        place
-        for place, cells in enumerate(columns)
-        if place not in worded and (any(cell != "" for cell in cells) or (header and header[place]))
-    ]
-    if not places:
-        raise InputError(f"{sheet.name}: no column of numbers found. Check that this is the table.")
-    names = tuple(header[place] for place in places) if header else None
-    rows, heading = None, ""
-    if worded:
-        # Of several columns of words, the labels are those that the header repeats.
-        candidates = {place: tuple(_text(cell) for cell in columns[place]) for place in worded}
-        place = next((p for p in worded if names and labels.order(candidates[p], names)), worded[0])
-        rows, heading = candidates[place], header[place] if header else ""
-    table = _without_totals(
-        _without_totals(Table(sheet.name, numbers(places), rows, names)).transposed()
-    )
-    for side in (table.rows, table.columns):
-        labels.check_distinct(side or (), sheet.name)
-    return Table(sheet.name, table.values.T, table.columns, table.rows, heading)
-
-
-def _header_and_body(sheet: Sheet) -> tuple[list[str] | None, list[Row]]:
-    """Skip titles above the table and notes below it, and bring all rows to one width."""
-    counts = [sum(map(_is_value, row.cells)) for row in sheet.rows]
-    if not any(counts):
-        raise InputError(f"{sheet.name}: no numbers found. Check that this is the table.")
-    usual = statistics.median_low(count for count in counts if count)
-    width = statistics.median_high(
-        len(r.cells) for r, n in zip(sheet.rows, counts, strict=True) if n
-    )
-    start = next(
-        place
-        for place, (row, count) in enumerate(zip(sheet.rows, counts, strict=True))
-        if 2 * count >= usual and count and 2 * len(row.cells) > width
-    )
-    above, body = sheet.rows[:start], sheet.rows[start:]
-    while (
-        width > 2 and len(body[-1].cells) == 1 and " " in _text(body[-1].cells[0]) and len(body) > 1
-    ):
-        body.pop()
-    headed = (
-        bool(above)
-        and len(above[-1].cells) >= max(width - 1, 2)
-        and above[-1].line + 1 == body[0].line
-    )
-    if not headed and _is_numeric_header(body, width):
-        above.append(body.pop(0))
-    header = None
-    if above and len(above[-1].cells) >= max(width - 1, min(width, 2)):
-        header = [_text(cell) for cell in above[-1].cells]
-        if len(above) > 1 and above[-2].line + 1 == above[-1].line:
-            filled = sum(cell != "" for cell in above[-2].cells)
-            if filled >= max(width - 1, 2) and len(above[-2].cells) >= width:
-                raise InputError(
-                    f"{sheet.name}: lines {above[-2].line} and {above[-1].line} both look like a "
-                    "header. Keep one header row, and only numbers below it."
-                )
-        # R leaves out the cell above the row labels.
-        header = [""] * (width - len(header)) + header
-        width = len(header)
-    for row in body:
-        # Without a header or separators, there is no telling which cell of a short row is missing.
-        if len(row.cells) > width or (len(row.cells) < width and sheet.delimiter == " "):
-            raise InputError(
-                f"{sheet.name}: line {row.line} has {len(row.cells)} cells where the others have "
-                f"{width}. Quote any cell that holds a separator, and write NA for a missing one."
-            )
-    return header, [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in body]
-
-
-def _is_numeric_header(rows: list[Row], width: int) -> bool:
-    """Whether the first row holds labels that are numbers, such as single years of age."""
-    cells = [_text(cell) for cell in rows[0].cells]
-    cells = [""] * (width - len(cells) == 1) + cells
-    if len(rows) < 2 or is_number(cells[0]):
-        return False
-    if labels.order([_text(row.cells[0]) for row in rows[1:]], cells[1:]):
-        return True
-    # Other labels among the numbers, as in 0, 1, 2, 3+; or no label where the other rows have one.
-    worded = any(not _is_value(cell) and labels.band(cell) for cell in cells[1:])
-    return worded or (cells[0] == "" and not is_number(rows[1].cells[0]) and rows[1].cells[0] != "")
-
-
-def _long_columns(
-    name: str,
-    header: list[str],
-    columns: list[tuple[Cell, ...]],
-    worded: list[int],
+    sheet: Sheet,
+    decimal: str | None,
     column: str | None,
-) -> list[int] | None:
-    """The columns of row labels, column labels and values, if each pair has a row."""
-    distinct = [len({labels.plain(_text(cell)) for cell in cells}) for cells in columns]
-    count = len(columns[0])
-    if any(distinct[place] == count for place in worded) or not header[0] or count < 3:
-        return None
-    keys = [place for place in worded if distinct[place] > 1]
-    values = [
-        p for p in range(len(columns)) if p not in worded and any(c != "" for c in columns[p])
-    ]
-    if column is not None:
-        chosen = [p for p in values if labels.plain(header[p]) == labels.plain(column)]
-        if not chosen:
-            raise InputError(f"{name}: it has no column {column!r}. {suggest(column, header)}")
-        values = [*(p for p in values if p not in chosen), *chosen]
-    # Labels may be numbers too, but then each repeats often.
-    numeric = [p for p in values[:-1] if 1 < distinct[p] <= count // 2][: max(2 - len(keys), 0)]
-    keys = sorted(keys + numeric)
-    if len(keys) < 2 or not values or (numeric and count == len(columns)):
-        return None
-    if len(keys) > 2:
-        raise InputError(
-            f"{name}: the columns {', '.join(header[p] for p in keys)} all vary, so it holds "
-            "several "
-            "tables. Keep the rows of one."
-        )
-    values = [p for p in values if p not in keys and (distinct[p] > 1 or p == values[-1])]
-    if column is None and len(values) > 1:
-        raise InputError(
-            f"{name}: it has several columns of numbers. Name the column to read: "
-            f"{', '.join(header[p] for p in values)}."
-        )
-    keys.sort(key=lambda place: not _ROW_WORDS.search(header[place].casefold()))
-    return [*keys, values[-1]]
-
-
-def _pivot(
-    name: str, body: list[Row], keys: list[list[str]], values: np.ndarray, heading: str
+    wanted: Sequence[Term],
+    *,
+    is_matrix: bool,
+    by_group: bool,
 ) -> Table:
-    """A pair that is not listed is missing, not zero."""
-    spellings: list[dict[str, str]] = [{}, {}]
-    for known, side in zip(spellings, keys, strict=True):
-        for label in side:
-            known.setdefault(labels.plain(label), label)
-        if len(known) > MOST_GROUPS:
-            raise InputError(f"{name}: more than {MOST_GROUPS:,} groups. Merge some.")
-    places = [{plain: place for place, plain in enumerate(known)} for known in spellings]
-    wide, seen = np.full([len(known) for known in spellings], np.nan), set()
-    for row, first, second, value in zip(body, *keys, values, strict=True):
-        cell = (places[0][labels.plain(first)], places[1][labels.plain(second)])
-        if cell in seen:
-            raise InputError(
-                f"{name}: line {row.line} repeats {first!r}, {second!r}. Keep one row for each "
-                "pair."
-            )
-        seen.add(cell)
-        wide[cell] = value
-    rows, columns = (tuple(known.values()) for known in spellings)
-    labels.check_distinct(rows, name)
-    labels.check_distinct(columns, name)
-    return Table(name, wide, rows, columns, heading)
+    """The table in a sheet. `column` picks the values of a long one, and `wanted` one of a stack.
 
-
-def _without_totals(table: Table) -> Table:
-    if not table.rows or len(table.rows) < 2 or labels.plain(table.rows[-1]) not in _TOTALS:
-        return table
-    given = table.values[-1]
-    if not np.allclose(np.nansum(table.values[:-1], axis=0), given, rtol=1e-2):
+    It may be a matrix, a table with a row for each group, either, or a plain list of numbers.
+    """
+    sheet, used = one_block(sheet, wanted)
+    grid = find_grid(sheet, is_matrix=is_matrix)
+    if is_matrix and "partid" in map(labels.plain, grid.header):
         raise InputError(
-            f"{table.name}: {table.rows[-1]!r} looks like totals, but is not the sum of the "
-            "others. "
-            "Delete it, or rename it if it is a group."
+            f"{grid.name}: it has a column part_id, so it holds diaries and not a contact table. "
+            "Give the participants and the contacts with --bands, or use read_diaries."
         )
-    return Table(table.name, table.values[:-1], table.rows[:-1], table.columns)
+    if is_matrix or by_group:
+        grid = _without_row_numbers(grid)
+    place = _repeated_in_header(grid)
+    if is_matrix and place is None and (pair := find_pair(grid, column)):
+        layer, naming, more = one_layer(grid, pair, column, wanted)
+        table = pivot(layer, pair, value_column(layer, [*pair, *naming], column), decimal)
+        return dataclasses.replace(_without_totals(table, strict=False), selected=used + more)
+    place = _label_column(grid, by_group) if place is None else place
+    naming, more = grid.worded, ()
+    if place is not None and (is_matrix or by_group):
+        grid, naming, more = one_layer(grid, [place], column, wanted)
+    table = _wide(grid, place, naming, decimal, is_matrix=is_matrix, by_group=by_group)
+    return dataclasses.replace(table, selected=used + more)
+
+
+def _without_row_numbers(grid: Grid) -> Grid:
+    """R and pandas number the rows of a table that has its labels in other columns."""
+    while (
+        any(grid.header)
+        and len(grid.header) > 2
+        and headings.names_row_numbers(grid.header[0])
+        and all(cell.isdecimal() for cell in grid.distinct[0])
+        and len(grid.distinct[0]) > 1
+        and _repeated_in_header(grid) != 0
+    ):
+        rest = grid.without(0)
+        has_labels = (
+            any(len(rest.distinct[place]) > 1 for place in rest.worded)
+            or any(map(headings.names_labels, rest.header))
+            or (len(rest.header) != len(rest.lines) and find_pair(rest, None))
+        )
+        if not has_labels:
+            break
+        grid = rest
+    return grid
+
+
+def _repeated_in_header(grid: Grid) -> int | None:
+    """The column whose labels also head the columns after it, as in a square table."""
+    for place in sorted({*grid.places[:4], *grid.worded}):
+        rows = [label for label in grid.distinct[place] if label and not labels.is_total(label)]
+        names = [name for name in grid.header[place + 1 :] if name and not labels.is_total(name)]
+        if 1 < len(rows) <= len(names):
+            restored = headings.restored(names, rows)
+            if set(map(labels.key, rows)) <= set(map(labels.key, restored)) and (
+                place in (0, *grid.worded) or len(rows) == len(names)
+            ):
+                return place
+    return None
+
+
+def _label_column(grid: Grid, by_group: bool) -> int | None:
+    """The column of a wide table's row labels. A lone column of numbers is left to `by_group`."""
+    count, corner = len(grid.lines), grid.header[0]
+    if grid.distinct[0] == [""] and corner and not grid.worded:
+        raise InputError(
+            f"{grid.name}: its first column, {corner!r}, is empty, so the rows have no labels. "
+            "Fill it in, or delete it."
+        )
+    for place in grid.worded:
+        if len(grid.distinct[place]) == count:
+            return place
+    named = [place for place in grid.places if headings.names_labels(grid.header[place])]
+    if by_group and named and (grid.worded or len(grid.distinct[named[0]]) < count):
+        is_stacked = grid.worded or any(map(headings.names_layers, grid.header))
+        if is_stacked or named[0] == 0:
+            return named[0]
+    if any(grid.header) and not corner and 0 not in grid.worded and grid.distinct[0] != [""]:
+        return 0
+    if grid.worded:
+        groups = [p for p in grid.worded if not headings.names_layers(grid.header[p])]
+        return max(groups or grid.worded, key=lambda place: len(grid.distinct[place]))
+    return 0 if headings.side(corner) and len(grid.header) == count + 1 else None
+
+
+def _wide(
+    grid: Grid,
+    place: int | None,
+    naming: Sequence[int],
+    decimal: str | None,
+    *,
+    is_matrix: bool,
+    by_group: bool,
+) -> Table:
+    rows = None if place is None else grid.labels(place)
+    unread = [p for p in (*grid.worded, *grid.broken) if p != place]
+    places = [p for p in grid.numeric if p != place and p not in naming]
+    # A column that the table cannot do without is read all the same, for the message.
+    groups = set(map(labels.key, rows or ()))
+    needed = [
+        p
+        for p in unread
+        if labels.key(grid.header[p]) in groups or (p in grid.broken and not (by_group and places))
+    ]
+    places = sorted(places + needed)
+    if not places:
+        raise InputError(f"{grid.name}: no column of numbers found. Check that this is the table.")
+    table = Table(
+        grid.name,
+        grid.numbers(places, decimal),
+        rows,
+        tuple(grid.header[p] for p in places) if any(grid.header) else None,
+        "" if place is None else grid.header[place],
+        grid.over_columns,
+        unread={
+            grid.header[p]: next(c for c in grid.texts(p) if not is_number(c) and not is_missing(c))
+            for p in unread
+        },
+    )
+    table = _without_totals(table, strict=True)
+    for side in (table.rows, table.columns):
+        labels.check_distinct(side or (), grid.name)
+    return table.as_meant(is_matrix=is_matrix)
+
+
+def _without_totals(table: Table, *, strict: bool) -> Table:
+    """Drop a last or first row or column of sums. `strict` refuses a last one that is wrong."""
+    for _ in range(2):
+        for end, rest in ((-1, slice(None, -1)), (0, slice(1, None))):
+            if not table.rows or len(table.rows) < 2 or not labels.is_total(table.rows[end]):
+                continue
+            if np.allclose(np.nansum(table.values[rest], axis=0), table.values[end], rtol=1e-2):
+                table = dataclasses.replace(table, values=table.values[rest], rows=table.rows[rest])
+            elif strict and end:
+                raise InputError(
+                    f"{table.name}: {table.rows[end]!r} looks like totals, but is not the sum of "
+                    "the others. Delete it, or rename it if it is a group."
+                )
+        table = table.transposed()
+    return table

@@ -1,5 +1,6 @@
 """Numbers as people write them: decimal points or commas, thousands separators, and NA."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from jmix.errors import InputError
 Cell = str | float
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "missing", "#n/a", "<na>", ".", "-", "\u2013"}
+_ERROR = re.compile(r"#[\w/\xa1\xbf]+[!?]|#{3,}|Err:\d+")
 
 
 def _pattern(mark: str, separator: str) -> re.Pattern[str]:
@@ -25,6 +27,12 @@ def is_missing(cell: Cell) -> bool:
     return cell.casefold() in _MISSING if isinstance(cell, str) else math.isnan(cell)
 
 
+def is_error(cell: Cell) -> bool:
+    """Whether a spreadsheet left this for a formula that failed: #DIV/0!, #WERT! or Err:502."""
+    return isinstance(cell, str) and _ERROR.fullmatch(cell) is not None
+
+
+@functools.lru_cache(maxsize=4096)
 def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or any(style.fullmatch(cell) for style in _STYLES.values())
 
@@ -39,27 +47,28 @@ def _parse(cell: Cell, mark: str) -> float | None:
 
 
 def parse_numbers(
-    cells: Sequence[tuple[int, Cell]], name: str, delimiter: str, decimal: str | None
+    cells: Sequence[tuple[int, str, Cell]], name: str, delimiter: str, decimal: str | None
 ) -> list[float]:
-    """The cells, each given with its line, read in the one style that fits them all."""
+    """The cells, each with its line and column, read in the one style that fits them all."""
     if decimal not in (None, *_STYLES):
         raise InputError(f"decimal: got {decimal!r}. Give '.' or ','.")
-    readings = {mark: [_parse(cell, mark) for _, cell in cells] for mark in decimal or _STYLES}
+    readings = {mark: [_parse(cell, mark) for *_, cell in cells] for mark in decimal or _STYLES}
     best = min(readings.values(), key=lambda values: values.count(None))
     if None in best:
-        line, cell = cells[best.index(None)]
+        line, column, cell = cells[best.index(None)]
         if is_number(cell) and decimal is None:
             raise InputError(
                 f"{name}: line {line}: {cell!r} is not written like the other numbers. "
                 "Use one decimal mark throughout."
             )
+        where = f", in the column {column!r}" if column else ""
         raise InputError(
-            f"{name}: line {line}: {cell!r} is not a number. Correct it, or write NA if it is "
-            "missing."
+            f"{name}: line {line}: {cell!r} is not a number{where}. Correct it, or write NA if it "
+            "is missing."
         )
     other = readings.get(",")
     if other is not None and other is not best and None not in other:
-        for (line, cell), one, another in zip(cells, best, other, strict=True):
+        for (line, _, cell), one, another in zip(cells, best, other, strict=True):
             # Those who write decimal commas do not separate fields by commas, and only they use ;
             doubtful = delimiter == ";" or (delimiter != "," and "," in str(cell))
             if doubtful and one != another and not is_missing(cell):

@@ -1,17 +1,24 @@
 """The one reader of every table that jmix takes."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from jaxtyping import Float
 
 from jmix.errors import InputError
 from jmix.paths import local_path
 from jmix.tables.cells import Row, Sheet, read_sheet
 from jmix.tables.layout import find_table
+from jmix.tables.several import SeveralTables
+from jmix.tables.stacked import Select, check_used, terms
 from jmix.tables.table import Table
+
+MOST_LAYERS = 64
 
 
 def is_array_file(path: Path) -> bool:
@@ -44,30 +51,72 @@ def read(
     *,
     sheet: str | None = None,
     column: str | None = None,
+    select: Select = None,
     encoding: str | None = None,
     decimal: str | None = None,
     may_be_long: bool = True,
+    by_group: bool = False,
+    strict: bool = True,
 ) -> Table:
-    """A table from a path, a pandas or xarray object, or an array. `name` stands in messages."""
+    """A table from a path, a pandas or xarray object, or an array. `name` stands in messages.
+
+    `may_be_long` is whether it may be a matrix, and `by_group` whether it may have a row for each
+    group. Unless `strict`, terms of `select` that do not apply to it are passed over.
+    """
+    found, wanted = _open(source, name, sheet, encoding), terms(select)
+    if isinstance(found, Table):
+        table = found.as_meant(is_matrix=may_be_long)
+    else:
+        table = find_table(found, decimal, column, wanted, is_matrix=may_be_long, by_group=by_group)
+    if strict:
+        check_used(wanted, table.selected, table.name)
+    return table
+
+
+def read_layers(source: Any, name: str = "table", **options: Any) -> dict[str, Table]:
+    """Every matrix in a file by its name, with the participants in rows.
+
+    They may be stacked, in the columns of a long table, or in the sheets of a workbook. The options
+    are those of `read`, and narrow the choice. A file with a single table gives one named "".
+    """
+    transpose, layers = options.pop("transpose", False), {}
+    waiting: list[tuple[list[str], dict[str, Any]]] = [([], options)]
+    while waiting:
+        names, own = waiting.pop(0)
+        try:
+            layers[", ".join(names)] = read(source, name, **own).oriented(transpose)
+        except SeveralTables as several:
+            waiting += [([*names, key], {**own, **more}) for key, more in several.choices.items()]
+            if len(layers) + len(waiting) > MOST_LAYERS:
+                raise InputError(f"{several} At most {MOST_LAYERS} can be layers.") from None
+    return layers
+
+
+def _open(source: Any, name: str, sheet: str | None, encoding: str | None) -> Sheet | Table:
+    """Cells in which the table is still to be found, or the table where nothing is in doubt."""
     if isinstance(source, str | os.PathLike):
         path = local_path(source)
-        if not is_array_file(path):
-            cells = read_sheet(path, sheet, encoding)
-            return find_table(cells, decimal, column, may_be_long=may_be_long)
-        source, name = read_array(path), str(path)
-    if hasattr(source, "to_pandas") and getattr(source, "ndim", 1) in (1, 2):
-        if hasattr(source, "dims") and not source.coords and hasattr(source, "ndim"):
+        if is_array_file(path):
+            return _unlabelled(read_array(path), str(path))
+        return read_sheet(path, sheet, encoding)
+    if isinstance(source, xr.DataArray):
+        if source.ndim not in (1, 2) or not source.coords:
             return _unlabelled(source.values, name)
         return _labelled(source.to_pandas(), name)
-    if hasattr(source, "to_frame") and source.index.nlevels == 1:
+    if isinstance(source, xr.Dataset):
+        source = source.to_dataframe()
+    elif hasattr(source, "to_pandas"):
+        source = source.to_pandas()
+    if isinstance(source, pd.Series) and source.index.nlevels == 1:
         return _labelled(source, name) if _has_labels(source.index) else _unlabelled(source, name)
-    if hasattr(source, "reset_index"):
-        return _frame(source, name, decimal, column, may_be_long)
+    if isinstance(source, pd.Series | pd.DataFrame):
+        return _frame(source, name)
     return _unlabelled(source, name)
 
 
-def _has_labels(index: Any) -> bool:
-    return type(index).__name__ != "RangeIndex"
+def _has_labels(index: pd.Index) -> bool:
+    is_default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return not is_default or index.name is not None
 
 
 def _unlabelled(source: Any, name: str) -> Table:
@@ -82,27 +131,32 @@ def _unlabelled(source: Any, name: str) -> Table:
     return Table(name, values.reshape(len(values), -1))
 
 
-def _labelled(frame: Any, name: str) -> Table:
-    columns = tuple(map(str, frame.columns)) if frame.ndim == 2 else None
-    values = _unlabelled(frame, name).values
-    return Table(name, values, tuple(map(str, frame.index)), columns, str(frame.index.name or ""))
+def _labelled(frame: pd.Series | pd.DataFrame, name: str) -> Table:
+    rows, heading = tuple(map(str, frame.index)), str(frame.index.name or "")
+    table = Table(name, _unlabelled(frame, name).values, rows, None, heading)
+    if frame.ndim == 1:
+        return table
+    columns, heading = tuple(map(str, frame.columns)), str(frame.columns.name or "")
+    return dataclasses.replace(table, columns=columns, column_heading=heading)
 
 
-def _frame(
-    frame: Any, name: str, decimal: str | None, column: str | None, may_be_long: bool
-) -> Table:
+def _frame(frame: pd.Series | pd.DataFrame, name: str) -> Sheet | Table:
     """A pandas table, which may hold its labels in its index or in columns."""
     if frame.index.nlevels > 1:
         frame = frame.reset_index()
-    if all(dtype.kind in "biuf" for dtype in frame.dtypes):
-        if _has_labels(frame.index):
-            return _labelled(frame, name)
-        if not any(isinstance(label, str) for label in frame.columns):
-            return _unlabelled(frame, name)
+    has_names = any(isinstance(label, str) for label in frame.columns)
+    # Whole numbers in an index without a name may be what is left of row numbers after a filter.
+    may_be_numbered = has_names and frame.index.name is None and frame.index.dtype.kind in "iu"
+    if all(dtype.kind in "biuf" for dtype in frame.dtypes) and not may_be_numbered:
+        if _has_labels(frame.index) or _has_labels(frame.columns):
+            table = _labelled(frame, name)
+            return table if _has_labels(frame.index) else dataclasses.replace(table, rows=None)
+        return _unlabelled(frame, name)
+    header = list(map(str, frame.columns))
     cells = frame.astype(object).where(frame.notna(), "NA").to_numpy().tolist()
-    rows: list[Any] = [
-        list(map(str, frame.columns)),
-        *([c if isinstance(c, int | float) else str(c) for c in row] for row in cells),
-    ]
-    sheet = Sheet(name, [Row(line, row) for line, row in enumerate(rows)])
-    return find_table(sheet, decimal, column, may_be_long=may_be_long)
+    rows = [[c if isinstance(c, int | float) else str(c) for c in row] for row in cells]
+    if _has_labels(frame.index):
+        header.insert(0, str(frame.index.name or ""))
+        rows = [[str(label), *row] for label, row in zip(frame.index, rows, strict=True)]
+    lines: list[list[Any]] = [header, *rows]
+    return Sheet(name, [Row(line, row) for line, row in enumerate(lines)])

@@ -1,15 +1,26 @@
 """A table of numbers with its labels."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from jmix.errors import InputError, suggest
-from jmix.tables import labels
+from jmix.errors import InputError, suggest, warn
+from jmix.tables import headings, labels
+from jmix.tables.bands import gathering
+from jmix.tables.headings import Side
+from jmix.tables.labels import Numbered
+from jmix.tables.numbers import is_error
 
 Names = tuple[str, ...] | None
+
+# The usual columns of a groups table, with the other names that each goes by.
+QUANTITIES = {
+    "population": ("population", "pop", "size", "people", "count"),
+    "participants": ("participants", "respondents", "sample size"),
+    "activity": ("activity",),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,47 +31,162 @@ class Table:
     values: Float[np.ndarray, "row column"]
     rows: Names = None
     columns: Names = None
-    # What the rows are, if the table says so: "participant_age" or "wife".
+    # What the rows and the columns are, if the table says so: "participant_age" or "wife".
     heading: str = ""
+    column_heading: str = ""
+    # The columns that hold no numbers, each with one of its cells.
+    unread: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    # The terms of `select` that picked it from its file.
+    selected: tuple = ()
 
     def transposed(self) -> "Table":
-        return Table(self.name, self.values.T, self.columns, self.rows)
+        return dataclasses.replace(
+            self,
+            values=self.values.T,
+            rows=self.columns,
+            columns=self.rows,
+            heading=self.column_heading,
+            column_heading=self.heading,
+        )
+
+    def as_meant(self, *, is_matrix: bool) -> "Table":
+        """Mark the labels that only number the rows, and undo what R does to a matrix's header."""
+        rows, columns = self.rows, self.columns
+        # No program numbers the columns from 1 without a letter, so these are groups 1, 2, 3.
+        are_groups = rows is not None and rows == columns and rows[0] == "1"
+        if rows and labels.count_up(rows) and headings.names_row_numbers(self.heading):
+            rows = rows if are_groups else Numbered(rows)
+        if columns and is_matrix:
+            columns = headings.restored(columns, rows or ())
+            if labels.count_up(columns) and (columns[0] == "0" or isinstance(rows, Numbered)):
+                columns = Numbered(columns)
+        return dataclasses.replace(self, rows=rows, columns=columns)
+
+    @property
+    def has_contacts_in_rows(self) -> bool:
+        """Whether its headings say that the rows are the contacts and the columns participants."""
+        rows, columns = headings.side(self.heading), headings.side(self.column_heading)
+        return rows != columns and (rows is Side.CONTACT or columns is Side.PARTICIPANT)
+
+    def oriented(self, transpose: bool) -> "Table":
+        """With the participants in rows. Headings and `transpose` that agree turn it only once."""
+        is_matrix = min(self.values.shape) > 1
+        return self.transposed() if transpose or (is_matrix and self.has_contacts_in_rows) else self
+
+    def squared(self) -> "Table":
+        """A square table whose columns are its rows: one side's labels serve for both."""
+        if len(set(self.values.shape)) > 1 and not (self.rows and self.columns):
+            return self
+        table = self.with_columns(self.rows, "those of its own rows")
+        names = table.columns or table.rows
+        return dataclasses.replace(table, rows=names, columns=names)
 
     def with_rows(self, wanted: Sequence[str] | None, against: str) -> "Table":
-        """The rows in the order of these labels. Unlabelled rows are taken as they stand."""
+        """The rows in the order of these labels.
+
+        Rows without labels are taken as they stand, and so are row numbers that match no label.
+        """
         if wanted is None or self.rows is None:
             return self
-        order = labels.match(self.rows, wanted, self.name, against)
-        return dataclasses.replace(self, values=self.values[order], rows=tuple(wanted))
+        rows = wanted if isinstance(wanted, tuple) else tuple(wanted)
+        if len(rows) == len(self.rows) and labels.order(self.rows, rows) is None:
+            if isinstance(self.rows, Numbered):
+                return dataclasses.replace(self, rows=rows)
+            if isinstance(rows, Numbered):
+                return self
+        order = labels.match(self.rows, rows, self.name, against)
+        return dataclasses.replace(self, values=self.values[order], rows=rows)
 
     def with_columns(self, wanted: Sequence[str] | None, against: str) -> "Table":
         """The columns in the order of these labels."""
-        turned = self.transposed().with_rows(wanted, against)
-        return dataclasses.replace(self, values=turned.values.T, columns=turned.rows)
+        return self.transposed().with_rows(wanted, against).transposed()
+
+    def summed_into(self, wanted: Sequence[str] | None, against: str) -> tuple["Table", list[str]]:
+        """As `with_rows` for numbers of people, whose narrower bands are summed. With notes."""
+        if not wanted or not self.rows or len(wanted) == len(self.rows):
+            return self.with_rows(wanted, against), []
+        if (member := gathering(self.rows, wanted, self.name, against)) is None:
+            return self.with_rows(wanted, against), []
+        notes = [f"{self.name}: its {len(self.rows)} rows were summed into {len(wanted)} bands."]
+        inside = member.any(axis=0)
+        if outside := [row for row, kept in zip(self.rows, inside, strict=True) if not kept]:
+            notes.append(
+                warn(
+                    f"{self.name}: the ages {labels.listing(outside, 4)} lie outside the bands "
+                    f"of {against}, and are left out. To keep the oldest, label the last band "
+                    "as open, such as 75+."
+                )
+            )
+        kept = tuple(row for row in self.rows if row not in outside)
+        values = dataclasses.replace(self, values=self.values[inside], rows=kept).complete()
+        summed = dataclasses.replace(self, values=member[:, inside] @ values, rows=tuple(wanted))
+        return summed, notes
 
     def find(self, *names: str) -> int | None:
-        """The first column that has one of these names."""
+        """The first column that has one of these names. One that holds no numbers is refused."""
         headers = [labels.plain(column) for column in self.columns or ()]
-        return next((headers.index(n) for n in map(labels.plain, names) if n in headers), None)
+        for name in map(labels.plain, names):
+            if name in headers:
+                return headers.index(name)
+            for column in (column for column in self.unread if labels.plain(column) == name):
+                raise self.not_numbers(column)
+        return None
 
-    def column(self, name: str) -> "Table":
-        """One column: the one with this name, or else the only one."""
-        place = 0 if self.values.shape[1] == 1 else self.find(name)
+    def not_numbers(self, column: str) -> InputError:
+        return InputError(
+            f"{self.name}: its column {column!r} holds {self.unread[column]!r}, which is not a "
+            "number. Correct that column."
+        )
+
+    def column(self, name: str, *, or_only: bool = True) -> "Table":
+        """One column: the one with this name, or else the only one, unless that is another's."""
+        place = self.find(name)
+        if place is None and self.values.shape[1] == 1 and (or_only or not self.columns):
+            for column in (column for column, cell in self.unread.items() if is_error(cell)):
+                raise self.not_numbers(column)
+            own = labels.plain(self.columns[0]) if self.columns else ""
+            is_anothers = own in QUANTITIES and any(
+                other != own and name.endswith(other) for other in QUANTITIES
+            )
+            place = None if is_anothers else 0
         if place is None:
             remedy = suggest(name, self.columns) if self.columns else "Give it a header row."
             raise InputError(f"{self.name}: it has no column {name!r}. {remedy}")
-        return Table(self.name, self.values[:, [place]], self.rows, (name,))
+        return dataclasses.replace(self, values=self.values[:, [place]], columns=(name,))
 
-    def by_group(self) -> "Table":
-        """A table of one row for each group, whose labels may be a first column of rising ages."""
-        first = self.values[:, 0]
-        named = self.columns is None or any(
-            w in self.columns[0].casefold() for w in ("age", "group")
-        )
-        if self.rows is None and self.values.shape[1] > 1 and named and (np.diff(first) > 0).all():
-            rows = tuple(f"{age:g}" for age in first)
-            return Table(self.name, self.values[:, 1:], rows, self.columns and self.columns[1:])
-        return self
+    def by_group(self, wanted: Sequence[str] | None = None, keep: str = "") -> "Table":
+        """A table of one row for each group, whose labels may be a column of numbers.
+
+        Its heading shows such a column, or that it holds the `wanted` labels. A column named
+        `keep` is asked for as values, and stays.
+        """
+        table = self
+        if self.columns and headings.are_automatic(self.columns):
+            table = dataclasses.replace(self, columns=None)
+        if (self.rows and not isinstance(self.rows, Numbered)) or self.values.shape[1] == 1:
+            return table
+        for place, heading in enumerate(table.columns or [""]):
+            numbers = self.values[:, place]
+            rows = tuple(f"{number:.12g}" for number in numbers)
+            is_first, is_named = place == 0, headings.names_labels(heading)
+            is_quantity = any(labels.plain(heading) in names for names in QUANTITIES.values())
+            if len(set(rows)) < len(rows) or np.isnan(numbers).any() or is_quantity:
+                continue
+            is_asked = bool(keep) and labels.plain(heading) == labels.plain(keep)
+            is_wanted = bool(wanted and labels.order(rows, wanted)) and not is_asked
+            is_rising = is_first and not heading and (np.diff(numbers) > 0).all()
+            is_group = "group" in headings.words(heading)
+            if (
+                is_rising
+                or (is_named and (is_first or is_group))
+                or (is_wanted and (is_first or is_named))
+            ):
+                rest = [p for p in range(self.values.shape[1]) if p != place or is_asked]
+                columns = table.columns and tuple(table.columns[p] for p in rest)
+                return dataclasses.replace(
+                    table, values=self.values[:, rest], rows=rows, columns=columns
+                )
+        return table
 
     def complete(self) -> Float[np.ndarray, "row column"]:
         """The values, where none may be missing."""

@@ -1,8 +1,9 @@
 """A parameter's value in a spec: numbers, or a table whose labels are matched to the groups."""
 
+import contextlib
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ from jaxtyping import Float
 from jmix.errors import InputError, suggest
 from jmix.parameters import Rule, axis_of
 from jmix.paths import local_path
-from jmix.tables.read import read
-from jmix.tables.table import Table
+from jmix.tables.labels import Numbered
+from jmix.tables.read import read, read_layers
+from jmix.tables.table import Names, Table
 
-_FILE_KEYS = ("file", "sheet", "column", "encoding", "decimal", "transpose")
+_GROUPS = "the model's groups"
+_FILE_KEYS = ("file", "sheet", "column", "select", "encoding", "decimal", "transpose")
 
 
 def numbers(key: str, value: Any) -> Float[np.ndarray, "..."]:
@@ -30,6 +33,14 @@ def numbers(key: str, value: Any) -> Float[np.ndarray, "..."]:
     return array if isinstance(array, np.memmap) else array.astype(float, copy=False)
 
 
+@contextlib.contextmanager
+def _about(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {str(error).removeprefix(f'{key}: ')}") from None
+
+
 @dataclasses.dataclass
 class Reader:
     """Reads values. Where the spec names no groups, the first labelled table does."""
@@ -40,8 +51,25 @@ class Reader:
     def path(self, name: str | os.PathLike[str]) -> Path:
         return self.folder / local_path(name)
 
-    def table(self, key: str, value: Any, *, may_be_long: bool) -> tuple[Table, str | None]:
+    def table(
+        self, key: str, value: Any, *, may_be_long: bool, by_group: bool = False
+    ) -> tuple[Table, str | None]:
         """The table that a value names, and the column asked for."""
+        source, options = self._source(key, value)
+        transpose = options.pop("transpose", False)
+        with _about(key):
+            table = read(source, key, may_be_long=may_be_long, by_group=by_group, **options)
+        if transpose or may_be_long:
+            table = table.oriented(transpose)
+        return table, options.get("column")
+
+    def layers(self, key: str, value: Any) -> dict[str, Table]:
+        """Every matrix in the file that a value names, as `read_layers` gives them."""
+        source, options = self._source(key, value)
+        with _about(key):
+            return read_layers(source, key, **options)
+
+    def _source(self, key: str, value: Any) -> tuple[Any, dict[str, Any]]:
         options = dict(value) if isinstance(value, Mapping) else {"file": value}
         for unknown in sorted(options.keys() - set(_FILE_KEYS)):
             if unknown in ("uniform", "log_uniform", "values"):
@@ -49,17 +77,15 @@ class Reader:
             raise InputError(f"{key}: unknown option {unknown!r}. {suggest(unknown, _FILE_KEYS)}")
         if "file" not in options:
             raise InputError(f'{key}: no file is named. Write {{ file = "table.csv" }}.')
-        source, transpose = options.pop("file"), options.pop("transpose", False)
+        source = options.pop("file")
         if isinstance(source, str | os.PathLike):
             if isinstance(source, str) and source.replace(".", "", 1).isdigit():
                 raise InputError(f"{key}: got the text {source!r}. Leave out the quotation marks.")
             source = self.path(source)
-        options = {name: str(option) for name, option in options.items()}
-        try:
-            table = read(source, key, may_be_long=may_be_long, **options)
-        except InputError as error:
-            raise InputError(f"{key}: {str(error).removeprefix(f'{key}: ')}") from None
-        return table.transposed() if transpose else table, options.get("column")
+        return source, {
+            name: option if name in ("select", "transpose") else str(option)
+            for name, option in options.items()
+        }
 
     def value(self, key: str, value: Any, rule: Rule) -> Any:
         """A parameter's numbers, in the order of the groups."""
@@ -68,20 +94,29 @@ class Reader:
         if not isinstance(value, str | os.PathLike | Mapping) and not hasattr(value, "loc"):
             return numbers(key, value)
         ranks = {len(dims): [axis_of(dim) for dim in dims] for dims in rule.shapes}
-        table, column = self.table(key, value, may_be_long=2 in ranks)
-        listed = 1 in table.values.shape or (1 in ranks and table.find(column or key) is not None)
-        if 2 in ranks and not (listed and 1 in ranks):
-            rows, columns = ranks[2]
-            table = table.with_rows(self._labels(rows, table.rows), "the model's groups")
-            return table.with_columns(
-                self._labels(columns, table.columns), "the model's groups"
-            ).complete()
-        if len(table.values) == 1 and table.find(column or key) is None:
-            table = table.transposed()
-        table = table.by_group().column(column or key)
-        if 1 in ranks:
-            table = table.with_rows(self._labels(ranks[1][0], table.rows), "the model's groups")
-        return table.complete()[:, 0] if 1 in ranks else table.complete().squeeze()
+        table, column = self.table(key, value, may_be_long=2 in ranks, by_group=1 in ranks)
+        with _about(key):
+            name = column or key
+            listed = 1 in table.values.shape or (1 in ranks and table.find(name) is not None)
+            if 2 in ranks and not (listed and 1 in ranks):
+                rows, columns = ranks[2]
+                table = self._ordered(table.squared() if rows == columns else table, rows)
+                return self._ordered(table.transposed(), columns).transposed().complete()
+            if len(table.values) == 1 and table.find(name) is None:
+                table = table.transposed()
+            wanted = self.labels.get(ranks[1][0]) if 1 in ranks else None
+            table = table.by_group(wanted, name).column(name, or_only=column is None)
+            if 1 not in ranks:
+                return table.complete().squeeze()
+            # People can be added up over ages. Rates and shares cannot.
+            if rule.people:
+                table, _ = table.summed_into(wanted, _GROUPS)
+            return self._ordered(table, ranks[1][0]).complete()[:, 0]
 
-    def _labels(self, axis: str, own: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        return self.labels.setdefault(axis, own) if own else None
+    def _ordered(self, table: Table, axis: str) -> Table:
+        """Rows in the order of the groups, whose names replace mere row numbers."""
+        known: Names = self.labels.get(axis)
+        table = table.with_rows(known, _GROUPS)
+        if table.rows and (known is None or isinstance(known, Numbered)):
+            self.labels[axis] = table.rows
+        return table

@@ -1,0 +1,185 @@
+"""Files that hold several tables, one for each country, setting or wave, and choosing one."""
+
+import itertools
+import shlex
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from jmix.errors import InputError
+from jmix.tables import headings, labels
+from jmix.tables.cells import Sheet
+from jmix.tables.grid import Grid, count_values, text
+from jmix.tables.numbers import Cell, is_number
+from jmix.tables.several import SeveralTables
+
+
+class Term(NamedTuple):
+    """Keep the rows that have this value, in this column if one is named."""
+
+    column: str | None
+    value: str
+
+
+Select = str | float | Sequence[str | float | Term] | Mapping[str, str | float] | None
+
+
+def terms(select: Select) -> tuple[Term, ...]:
+    """From "home", "wave=2", a list of such, or a mapping of columns to values."""
+    if select is None:
+        return ()
+    if isinstance(select, Mapping):
+        return tuple(Term(str(column), str(value)) for column, value in select.items())
+    listed = select if isinstance(select, list | tuple) else [select]
+    return tuple(each if isinstance(each, Term) else _term(str(each)) for each in listed)
+
+
+def _term(written: str) -> Term:
+    column, sign, value = written.partition("=")
+    return Term(column.strip(), value.strip()) if sign else Term(None, written)
+
+
+def check_used(wanted: Sequence[Term], used: Sequence[Term], name: str) -> None:
+    for term in (term for term in wanted if term not in used):
+        lack = f"table named {term.value!r}" if term.column is None else f"column {term.column!r}"
+        raise InputError(f"{name}: it has no {lack} to select. Correct that, or leave it out.")
+
+
+def choose(
+    name: str, columns: Mapping[str, Sequence[str]], telling: Sequence[str], wanted: Sequence[Term]
+) -> tuple[list[int], tuple[Term, ...]]:
+    """The rows of one table, and the terms that applied. `telling` columns tell tables apart."""
+    rows, used = list(range(len(next(iter(columns.values()))))), []
+    for term in wanted:
+        value = labels.plain(term.value)
+        if term.column is None:
+            homes = [c for c, cells in columns.items() if value in map(labels.plain, set(cells))]
+            homes = [c for c in homes if c in telling] or homes[:1]
+        else:
+            homes = [c for c in columns if labels.plain(c) == labels.plain(term.column)]
+        if len(homes) > 1:
+            raise InputError(
+                f"{name}: {term.value!r} stands in the columns {labels.listing(homes)}. Select it "
+                f"as {homes[0]}={term.value}."
+            )
+        for home in homes:
+            cells = columns[home]
+            if not (kept := [row for row in rows if labels.plain(cells[row]) == value]):
+                raise InputError(
+                    f"{name}: no rows{' of those selected' if used else ''} have {home} "
+                    f"{term.value!r}. Select one of: {labels.listing(cells[row] for row in rows)}."
+                )
+            rows = kept
+            used.append(term)
+    left = {column: [columns[column][row] for row in rows] for column in telling}
+    left = {c: cells for c, cells in left.items() if len(set(map(labels.plain, cells))) > 1}
+    if left:
+        found = list(dict.fromkeys(zip(*left.values(), strict=True)))
+        choices = "; ".join(f"{c}: {labels.listing(cells)}" for c, cells in left.items())
+        example = " ".join(f"--select {shlex.quote(f'{c}={v[0]}')}" for c, v in left.items())
+        raise SeveralTables(
+            f"{name}: it holds {len(found)} tables ({choices}). Choose one with select, as in "
+            f"{example}.",
+            {", ".join(own): {"select": [*wanted, *map(Term, left, own)]} for own in found},
+        )
+    return rows, tuple(used)
+
+
+def one_layer(
+    grid: Grid, keys: Sequence[int], column: str | None, wanted: Sequence[Term]
+) -> tuple[Grid, list[int], tuple[Term, ...]]:
+    """The chosen rows, the columns that only name tables, and the terms that applied.
+
+    `keys` are the columns of labels, whose values each table has once.
+    """
+    telling = _telling_columns(grid, keys, column)
+    others = [p for p in grid.places if p not in keys]
+    naming = [
+        p
+        for p in others
+        if p in telling
+        or p in grid.worded
+        or (headings.names_layers(grid.header[p]) and (telling or len(grid.distinct[p]) == 1))
+    ]
+    if all(p in naming for p in grid.numeric if p not in keys):
+        naming = [p for p in naming if p in telling or p in grid.worded]
+    if not naming or not (telling or wanted):
+        return grid, naming, ()
+    names = {p: grid.header[p] or f"column{p + 1}" for p in naming}
+    columns = {names[p]: grid.texts(p) for p in naming}
+    rows, used = choose(grid.name, columns, [names[p] for p in telling], wanted)
+    return grid.only_rows(rows), naming, used
+
+
+def _telling_columns(grid: Grid, keys: Sequence[int], column: str | None) -> list[int]:
+    """The fewest columns that explain why labels repeat. A stray repeat is a mistake instead."""
+    count, found = len(grid.lines), grid.combinations(keys)
+    if 4 * found > 3 * count:
+        return []
+    values = [p for p in grid.numeric if p not in keys]
+    numeric = [
+        p
+        for p in values
+        if len(values) > 1
+        and 2 * len(grid.distinct[p]) <= count
+        and labels.plain(grid.header[p]) != labels.plain(column or "?")
+    ]
+    telling: list[int] = []
+    for place in sorted(
+        [p for p in grid.worded if p not in keys] + numeric,
+        key=lambda p: (
+            not headings.names_layers(grid.header[p]),
+            p in numeric,
+            len(grid.distinct[p]),
+        ),
+    ):
+        if found < count and (more := grid.combinations([*keys, *telling, place])) > found:
+            is_named = place in grid.worded or headings.names_layers(grid.header[place])
+            if is_named or more == count:
+                telling, found = [*telling, place], more
+    return sorted(telling)
+
+
+def one_block(sheet: Sheet, wanted: Sequence[Term]) -> tuple[Sheet, tuple[Term, ...]]:
+    """The chosen one of tables that stand below each other, each with its own title or header."""
+    if not sheet.rows:
+        return sheet, ()
+    # A header of numbers is known by the text in its corner, and by coming again.
+    first = next((row for row in sheet.rows if sum(c != "" for c in row.cells) > 1), sheet.rows[0])
+    tail = first.cells[1:]
+    is_header = labels.are_rising_ages(list(map(text, tail))) and not is_number(first.cells[0])
+
+    def is_data(row_number: int) -> bool:
+        row = sheet.rows[row_number]
+        return count_values(row) > 0 and not (is_header and row.cells[1:] == tail)
+
+    runs = [list(run) for _, run in itertools.groupby(range(len(sheet.rows)), is_data)]
+    tops, bodies = runs[::2], runs[1::2]
+    if is_data(0) or len(bodies) < 2 or len({len(body) for body in bodies}) > 1:
+        return sheet, ()
+    # Rows of labels with nothing beside them also break a table up, but into different parts.
+    margins = {
+        tuple(None if is_number(c := sheet.rows[number].cells[0]) else c for number in body)
+        for body in bodies
+    }
+    if len(margins) > 1 or len(bodies[0]) < 2:
+        return sheet, ()
+    names = _block_names(
+        [[sheet.rows[number].cells for number in top] for top in tops[: len(bodies)]]
+    )
+    (chosen,), used = choose(sheet.name, {"table": names}, ["table"], wanted)
+    top, rows = ([sheet.rows[number] for number in part[chosen]] for part in (tops, bodies))
+    if any(len(row.cells) > 1 for row in top):
+        rows = top + rows
+    elif first.line < sheet.rows[bodies[0][0]].line:
+        # A header that stands only once serves every table.
+        rows.insert(0, first._replace(line=rows[0].line - 1))
+    return sheet._replace(rows=rows), used
+
+
+def _block_names(tops: list[list[list[Cell]]]) -> list[str]:
+    """The nearest titles or corners above the tables that all differ, or else their numbers."""
+    for back in range(1, min(map(len, tops)) + 1):
+        names = [next(text(cell) for cell in top[-back] if cell != "") for top in tops]
+        if len(set(map(labels.plain, names))) == len(tops):
+            return names
+    return [str(number) for number in range(1, len(tops) + 1)]
