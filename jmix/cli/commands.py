@@ -1,7 +1,7 @@
 """The commands and their options."""
 
-import itertools
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -118,7 +118,10 @@ def sensitivity(
 def fit(
     counts: Annotated[
         list[Path],
-        Argument(help="Contact tables, whose rows are the participants. Several share one phi."),
+        Argument(
+            help="Contact tables, whose rows are the participants. Several share one phi. With "
+            "--bands, a file of participants and then one of their contacts."
+        ),
     ],
     out: Annotated[Path, Option(help="The folder to write the fit to.")],
     groups: Annotated[
@@ -126,7 +129,7 @@ def fit(
         Option(help="Population and participants by group. One for each contact table."),
     ] = None,
     values: Annotated[
-        str, Option(help="What the tables hold: counts, means or fractions.")
+        str, Option(help="What the tables hold: counts, weighted, means or fractions.")
     ] = "counts",
     transpose: Annotated[
         bool, Option("--transpose", help="The columns are the participants, or the men.")
@@ -160,6 +163,21 @@ def fit(
     sheet: Annotated[str | None, Option(help="The contact table's sheet in a workbook.")] = None,
     groups_sheet: Annotated[str | None, Option(help="The groups table's sheet.")] = None,
     column: Annotated[str | None, Option(help="The column of values in a long table.")] = None,
+    select: Annotated[
+        list[str] | None,
+        Option(metavar="[COLUMN=]VALUE", help="Which of several stacked tables. May be repeated."),
+    ] = None,
+    bands: Annotated[
+        str | None, Option(metavar="0,5,18", help="Read diaries, in bands from these ages.")
+    ] = None,
+    setting: Annotated[
+        list[str] | None, Option(help="Keep the diaries' contacts in this setting, such as home.")
+    ] = None,
+    weights: Annotated[str | None, Option(help="The participants' column of weights.")] = None,
+    missing_ages: Annotated[
+        str | None,
+        Option(help="For a contact of no age: drop_participant (the default) or drop_contact."),
+    ] = None,
     encoding: Annotated[str | None, Option(help="A code page, such as cp1252.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, where it is in doubt.")] = None,
     overwrite: Overwrite = False,
@@ -170,28 +188,28 @@ def fit(
 
     out = output_folder(out)
     check_place(out, files_among(*counts, links), overwrite=overwrite)
-    for flag, tables in (("--groups", groups), ("--female-groups", female_groups)):
-        if tables and len(tables) != len(counts):
-            raise jmix.InputError(
-                f"{flag}: got {len(tables)} for {len(counts)} contact tables. Repeat it for each, "
-                "in order."
-            )
-    surveys = [
-        jmix.read_survey(
-            table,
-            own,
-            values=values,
-            two_sex=two_sex or None,
-            female_groups=hers,
-            transpose=transpose,
-            sheet=sheet,
-            groups_sheet=groups_sheet,
-            column=column,
-            encoding=encoding,
-            decimal=decimal,
-        )
-        for table, own, hers in itertools.zip_longest(counts, groups or (), female_groups or ())
-    ]
+    shared = {
+        "select": select,
+        "groups_sheet": groups_sheet,
+        "encoding": encoding,
+        "decimal": decimal,
+    }
+    of_diaries = _given(setting=setting, weights=weights, missing_ages=missing_ages)
+    of_tables = _given(
+        values=values != "counts" and values,
+        two_sex=two_sex,
+        female_groups=female_groups,
+        transpose=transpose,
+        sheet=sheet,
+        column=column,
+    )
+    for name in of_diaries if bands is None else of_tables:
+        cause = "diaries. Give --bands" if bands is None else "contact tables. Drop --bands"
+        raise jmix.InputError(f"--{name.replace('_', '-')}: it is for {cause}, or leave it out.")
+    if bands is None:
+        surveys = _read_tables(counts, groups, **shared, **of_tables)
+    else:
+        surveys = _read_diaries(counts, bands, groups, **shared, **of_diaries)
     result = jmix.fit_mixing(
         surveys,
         family=family or "free",
@@ -206,6 +224,56 @@ def fit(
     )
     result.save(out, overwrite=overwrite)
     print(f"{result}\nThe fit is in {out}")
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value}
+
+
+def _one_for_each(flag: str, tables: list[Path] | None, count: int) -> Sequence[Path | None]:
+    if tables and len(tables) != count:
+        raise jmix.InputError(
+            f"{flag}: got {len(tables)} for {count} contact tables. Repeat it for each, in order."
+        )
+    return tables or [None] * count
+
+
+def _read_tables(
+    tables: list[Path],
+    groups: list[Path] | None,
+    female_groups: list[Path] | None = None,
+    **options: Any,
+) -> list["jmix.Survey"]:
+    sides = (
+        _one_for_each("--groups", groups, len(tables)),
+        _one_for_each("--female-groups", female_groups, len(tables)),
+    )
+    return [
+        jmix.read_survey(table, own, female_groups=hers, **options)
+        for table, own, hers in zip(tables, *sides, strict=True)
+    ]
+
+
+def _read_diaries(
+    files: list[Path], bands: str, groups: list[Path] | None, **options: Any
+) -> list["jmix.Survey"]:
+    from jmix.fit.diary_reading import read_diaries
+
+    if len(files) % 2:
+        raise jmix.InputError(
+            "--bands: diaries come as two files. Give the participants and then their contacts."
+        )
+    try:
+        limits = [float(limit) for limit in re.split(r"[\s,;]+", bands.strip("[] "))]
+    except ValueError:
+        raise jmix.InputError(
+            f"--bands: got {bands!r}. Give the lower limits of age, such as 0,5,18,65."
+        ) from None
+    populations = _one_for_each("--groups", groups, len(files) // 2)
+    return [
+        read_diaries(participants, contacts, limits, own, **options)
+        for participants, contacts, own in zip(files[::2], files[1::2], populations, strict=True)
+    ]
 
 
 def _is_fit(folder: Path) -> bool:

@@ -13,7 +13,7 @@ from jmix.fit import freedom
 from jmix.fit.batch import refit, run_searches
 from jmix.fit.setup import Plan
 from jmix.fit.spaces import general_mixing
-from jmix.fit.survey import Survey, Table
+from jmix.fit.survey import Survey, Table, divide
 from jmix.mixing.representation import AffinityMixing
 from jmix.mixing.two_sex import TwoSexMixing
 from jmix.solve.problem import Results
@@ -25,12 +25,15 @@ class Attempt:
 
     name: str
     plan: Plan
+    surveys: Sequence[Survey]
     links: Table | None
     convention: str
     found: dict[str, Any]
 
     @classmethod
-    def make(cls, name: str, plan: Plan, links: Table | None, convention: str) -> "Attempt":
+    def make(
+        cls, name: str, plan: Plan, surveys: Sequence[Survey], links: Table | None, convention: str
+    ) -> "Attempt":
         results = run_searches(plan.search, {("start",): plan.starts})
         best = np.argmin(results["loss"] - 1e-6 * results["converged"])
         if not np.isfinite(results["loss"][best]):
@@ -39,7 +42,12 @@ class Attempt:
                 "starts. Start it elsewhere, or widen its limits."
             )
         return cls(
-            name, plan, links, convention, {key: values[best] for key, values in results.items()}
+            name,
+            plan,
+            surveys,
+            links,
+            convention,
+            {key: values[best] for key, values in results.items()},
         )
 
     def __post_init__(self) -> None:
@@ -109,7 +117,16 @@ class Attempt:
         else:
             self.free_count = 0
         # A row's total is either given or, under the Poisson likelihood, one more parameter.
-        return count + rows * self.observed.poisson, max(int(known.sum()) - rows - count, 0)
+        left = int(known.sum()) - rows - count - self._columns_from_data(known)
+        return count + rows * self.observed.poisson, max(left, 0)
+
+    def _columns_from_data(self, known: np.ndarray) -> int:
+        """Without the women's activities, each table's own margin gives their shares."""
+        return sum(
+            int(own.any(axis=0).sum()) - 1
+            for own, survey in zip(known, self.surveys, strict=True)
+            if survey.two_sex and survey.female_activity is None
+        )
 
     def aic(self, dispersion: float) -> float:
         return self.deviance / dispersion + 2 * self.parameters
@@ -160,16 +177,22 @@ class Attempt:
         )
 
     def bootstrap(
-        self, surveys: Sequence[Survey], count: int, dispersion: float, random: np.random.Generator
+        self, count: int, dispersion: float, random: np.random.Generator
     ) -> tuple[dict[str, np.ndarray], list[str]]:
-        """Refit surveys simulated from the fit. Their totals, and so their shares, vary too."""
+        """Refit surveys simulated from the fit, or diaries resampled by participant.
+
+        Their totals, and so their shares, vary too.
+        """
         if not count:
             return {}, []
         mean = np.broadcast_to(np.maximum(self.expected, 0), (count, *self.expected.shape))
         if dispersion > 1:
             mean = random.gamma(mean / (dispersion - 1), dispersion - 1)
         tables = np.where(np.isnan(self.observed.counts), np.nan, random.poisson(mean))
-        results = refit(self.plan.search, surveys, tables, self.found["free"])
+        for number, survey in enumerate(self.surveys):
+            if survey.diaries:
+                tables[:, number] = survey.diaries.resampled(count, random)
+        results = refit(self.plan.search, self.surveys, tables, self.found["free"])
         good = results["converged"]
         if not good.any():
             raise InputError(
@@ -186,7 +209,12 @@ class Attempt:
             ]
         )
         results = {name: values[good] for name, values in results.items()}
-        return {
+        arrays = {
             "bootstrap": self.affinities(results),
             "bootstrap_mixing": np.maximum(results["mixing"], 0),
-        }, notes
+        }
+        if (first := self.surveys[0]).diaries and first.population is not None:
+            activity = divide(results["row_supply"][:, 0], first.population)
+            arrays["bootstrap_activity"] = np.nan_to_num(activity)
+            notes.append("The bootstrap resamples participants, so it allows for clustering.")
+        return arrays, notes

@@ -11,7 +11,7 @@ from jmix.errors import InputError, suggest, warn
 from jmix.fit import freedom
 from jmix.fit.attempt import Attempt
 from jmix.fit.likelihood import Observed
-from jmix.fit.reading import read_survey
+from jmix.fit.reading import check_enough, read_survey
 from jmix.fit.result import Fit, Report
 from jmix.fit.setup import plan
 from jmix.fit.spaces import general_mixing
@@ -42,7 +42,7 @@ def fit_mixing(
 
     Args:
         surveys: a table of counts, whose rows are the participants, with its `groups`; or what
-            `read_survey` gives for any other table; or a list of such surveys, to share one phi.
+            `read_survey` or `read_diaries` gives; or a list of such surveys, to share one phi.
         groups: see `read_survey`.
         family: "free"; a family's name; a mixing, whose values are where its fit starts; or a list
             of these, of which the one with the lowest AIC is returned.
@@ -54,7 +54,8 @@ def fit_mixing(
             residuals. It widens the intervals and scales the AIC.
         smoothness: the weight of a penalty on curvature along the diagonals, for ordered groups.
         convention: "non_negative" or "centred": which phi to report of those that fit one table.
-        bootstrap: how many simulated surveys to refit for intervals, all as one batch.
+        bootstrap: how many simulated surveys to refit for intervals, all as one batch. Diaries
+            are resampled by participant instead.
         draws: how many affinities to draw that fit equally well.
         seed: for all that is random.
     """
@@ -102,6 +103,7 @@ def fit_mixing(
             Attempt.make(
                 _name(each),
                 plan(each, surveys, observed, links, limits, smoothness, seed),
+                surveys,
                 links,
                 convention,
             )
@@ -114,7 +116,7 @@ def fit_mixing(
         best = min(attempts, key=lambda each: each.aic(dispersion))
         random = np.random.default_rng(seed)
         directions, equivalent = best.equivalents(draws, random)
-        resampled, notes = best.bootstrap(surveys, bootstrap, dispersion, random)
+        resampled, notes = best.bootstrap(bootstrap, dispersion, random)
 
     counted = all(survey.is_counted for survey in surveys)
     notes = [
@@ -187,6 +189,8 @@ def _as_surveys(given: Any, groups: Any) -> list[Survey]:
     ):
         if groups is not None:
             raise InputError("groups: a survey has its groups already. Leave them out.")
+        for survey in listed:
+            check_enough(survey)
         return [survey.in_order_of(listed[0]) for survey in listed]
     return [read_survey(given, groups)]
 
@@ -197,7 +201,12 @@ def _read_links(source: Any, surveys: Sequence[Survey], observed: Observed) -> T
         raise InputError(
             "links: they are for groups of one population. Leave them out for two sexes."
         )
-    links = table.with_rows(rows, "the survey's").with_columns(rows, "the survey's").complete()
+    links = (
+        table.squared()
+        .with_rows(rows, "the survey's")
+        .with_columns(rows, "the survey's")
+        .complete()
+    )
     for survey, supply in zip(surveys, observed.row_supply, strict=True):
         check_links(supply, links, groups=rows)
         for i, j in np.argwhere((survey.table > 0) & (links == 0))[:1]:

@@ -16,6 +16,7 @@ from jmix.fit.survey import Survey
 from jmix.mixing.two_sex import TwoSexMixing
 from jmix.parameters import Module
 from jmix.solve.problem import Outputs
+from jmix.tables import labels
 
 Tables = Float[Array, "survey row column"]
 ByRow = Float[Array, "survey row"]
@@ -49,13 +50,16 @@ class Observed(Module):
     column_supply: Float[Array, "survey column"]
     # Whether the rows' totals are data too, from which the supplies are fitted.
     poisson: bool = eqx.field(static=True)
+    # The rows and the columns from the youngest to the oldest, as smoothing takes them.
+    by_age: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, surveys: Sequence[Survey], poisson: bool) -> "Observed":
         counts: Any = np.array([survey.counts() for survey in surveys])
         exposure: Any = np.array([survey.exposure() for survey in surveys])
         rows, columns = supplies(surveys, counts)
-        return cls(counts, exposure, rows, columns, poisson)
+        by_age = tuple(tuple(labels.by_age(side)) for side in (surveys[0].rows, surveys[0].columns))
+        return cls(counts, exposure, rows, columns, poisson, by_age)
 
     def matrices(self, mixing: Any) -> Tables:
         """Each survey's p, whether valid or not."""
@@ -87,6 +91,8 @@ class Observed(Module):
         """Squared second differences of log(p / s), along the diagonals of each matrix."""
         share = jax.vmap(fractions)(self.column_supply)[:, None, :]
         level = jnp.log(ratio(matrices, share) + 0.01)
+        rows, columns = map(np.array, self.by_age)
+        level = level[:, rows][:, :, columns]
         return jnp.sum(
             (level[:, 2:, 2:] - 2 * level[:, 1:-1, 1:-1] + level[:, :-2, :-2]) ** 2
         ) / len(level)
@@ -109,7 +115,9 @@ class Search(Module):
         if observed.poisson:
             factors = jnp.exp(free[len(free) - observed.row_supply.size :])
             supply = observed.row_supply * factors.reshape(observed.row_supply.shape)
-            observed = Observed(observed.counts, observed.exposure, supply, supply, True)
+            observed = Observed(
+                observed.counts, observed.exposure, supply, supply, True, observed.by_age
+            )
         return self.space.at(free), observed
 
     def loss(self, free: Free) -> Scalar:

@@ -1,27 +1,26 @@
 """From a contact table and a groups table to a survey, with the checks that catch a misreading."""
 
 import dataclasses
-import re
 from typing import Any
 
 import numpy as np
 
 from jmix.errors import InputError, suggest, warn
 from jmix.fit.doubts import doubt_about
-from jmix.fit.survey import Survey, Vector
-from jmix.tables import labels
+from jmix.fit.groups import read_groups
+from jmix.fit.survey import Survey, Values, Vector
+from jmix.tables import headings
 from jmix.tables.read import files_among, read
+from jmix.tables.stacked import Select, check_used, terms
 from jmix.tables.table import Table
 
 MOST_GROUPS = 200
-_VALUES = ("counts", "means", "fractions")
-_COLUMNS = {
-    "population": ("population", "pop", "size", "people", "count"),
-    "participants": ("participants", "respondents", "sample size"),
-    "activity": ("activity",),
+_VALUES: dict[str, Values] = {
+    "counts": "counts",
+    "weighted": "counts",
+    "means": "means",
+    "fractions": "fractions",
 }
-_WOMEN = re.compile(r"\b(females?|wom[ae]n|wife|wives)\b", re.IGNORECASE)
-_MEN = re.compile(r"\b(males?|m[ae]n|husbands?)\b", re.IGNORECASE)
 
 
 def read_survey(
@@ -35,6 +34,7 @@ def read_survey(
     sheet: str | None = None,
     groups_sheet: str | None = None,
     column: str | None = None,
+    select: Select = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Survey:
@@ -43,36 +43,43 @@ def read_survey(
     Args:
         contacts: rows are the participants, or the men, and columns their partners.
         groups: a row for each row group, with its `population` and the `participants` surveyed.
+            Narrower age bands, such as single years, are summed into those of the contacts.
             An `activity` column replaces the activities that the contacts imply.
-        values: whether the table holds "counts", "means" per participant, or "fractions" of each
-            row. Numbers that do not look like what is said are refused.
+        values: whether the table holds "counts", "weighted" counts, "means" per participant, or
+            "fractions" of each row. Numbers that do not look like what is said are refused.
         two_sex: whether the columns are the other sex. By default they are, if there is no groups
             table and the table's labels or heading say so. Its margins then give the shares.
         female_groups: the groups table of the columns, for two sexes.
         transpose: whether the columns are the participants, or the men.
-        sheet, groups_sheet, column, encoding, decimal: as in `read_table`.
+        sheet, groups_sheet, column, select, encoding, decimal: as in `read_table`. `select` also
+            applies to a stacked groups table.
+
+    >>> import pandas as pd
+    >>> groups = pd.DataFrame({"population": [100, 300], "participants": [10, 20]})
+    >>> read_survey([[40, 30], [20, 100]], groups).mean_contacts().values.tolist()
+    [[4.0, 3.0], [1.0, 5.0]]
     """
     if values not in _VALUES:
         raise InputError(f"values: unknown choice {values!r}. {suggest(values, _VALUES)}")
-    style: dict[str, Any] = {"encoding": encoding, "decimal": decimal}
-    table = read(contacts, "contacts", sheet=sheet, column=column, **style)
-    heading, notes = table.heading.replace("_", " "), []
-    table = table.transposed() if transpose else table
+    style: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "select": select}
+    saved = read(contacts, "contacts", sheet=sheet, column=column, strict=False, **style)
+    table, heading, notes = saved.oriented(transpose), saved.heading, []
+    if table is not saved and not transpose:
+        notes.append(
+            f"{table.name}: its headings say that the rows are contacts, so it was turned."
+        )
+    sexed = headings.names_men(heading) or headings.names_women(heading)
+    are_couples = groups is None and bool(two_sex or sexed)
     if max(table.values.shape) > MOST_GROUPS:
         raise InputError(
             f"{table.name}: it has {max(table.values.shape)} groups, and a survey may have "
             f"{MOST_GROUPS}. Merge some."
         )
     if two_sex is None:
-        square = len(set(table.values.shape)) == 1
-        alike = square and not (
-            table.rows and table.columns and not labels.order(table.columns, table.rows)
-        )
-        sexed = bool(_WOMEN.search(heading) or _MEN.search(heading))
-        two_sex = female_groups is not None or (groups is None and (sexed or not alike))
+        two_sex = female_groups is not None or (groups is None and (sexed or not _is_square(table)))
         if two_sex:
             notes.append("Read as two sexes, with men in rows.")
-    if two_sex and _WOMEN.search(heading) and not transpose:
+    if two_sex and headings.names_women(heading) and table is saved:
         notes.append(
             warn(
                 f"{table.name}: its rows are headed {table.heading!r}, but jmix takes rows for "
@@ -81,97 +88,71 @@ def read_survey(
         )
     if not two_sex:
         table = _square(table)
-    rows, own = read_groups(
+    rows = read_groups(
         groups, table.rows, len(table.values), table.name, sheet=groups_sheet, **style
     )
-    columns, hers = read_groups(
-        female_groups, table.columns, table.values.shape[1], table.name, **style
-    )
+    columns = read_groups(female_groups, table.columns, table.values.shape[1], table.name, **style)
+    # A term that names its column may be meant for a groups table alone, as a year is.
+    named = [term for term in rows.selected + columns.selected if term.column is not None]
+    check_used(terms(select), [*table.selected, *named], table.name)
+    if values == "counts" and two_sex and are_couples and _are_weighted(table):
+        values = "weighted"
+    numbers = _checked(table, values, rows.columns.get("participants"), two_sex)
+    if values == "weighted":
+        notes.append(
+            f"The counts are weighted. Their sum, {np.nansum(numbers):,.6g}, is taken for the "
+            "sample's size, so scale them to that before trusting intervals or the AIC."
+        )
     survey = Survey(
         table.name,
-        _checked(table, values, own.get("participants")),
-        values,  # type: ignore[arg-type]
-        rows,
-        columns if two_sex else None,
-        **own,
-        female_population=hers.get("population"),
-        female_activity=hers.get("activity"),
+        numbers,
+        _VALUES[values],
+        rows.labels,
+        columns.labels if two_sex else None,
+        population=rows.columns.get("population"),
+        participants=rows.columns.get("participants"),
+        activity=rows.columns.get("activity"),
+        female_population=columns.columns.get("population"),
+        female_activity=columns.columns.get("activity"),
         files=files_among(contacts, groups, female_groups),
     )
-    _check_enough(survey)
+    check_enough(survey)
     if doubt := doubt_about(survey):
         notes.append(warn(doubt))
-    return dataclasses.replace(survey, notes=tuple(notes))
+    return dataclasses.replace(survey, notes=(*notes, *rows.notes, *columns.notes))
+
+
+def _is_square(table: Table) -> bool:
+    try:
+        _square(table)
+    except InputError:
+        return False
+    return True
+
+
+def _are_weighted(table: Table) -> bool:
+    """Whether a table of couples has numbers that are not whole, and are no fractions."""
+    rows = np.nansum(table.values, axis=1)
+    return bool(np.any(table.values % 1 > 0)) and not np.allclose(rows[rows > 0], 1, atol=0.02)
 
 
 def _square(table: Table) -> Table:
-    if table.rows and table.columns:
-        try:
-            return table.with_columns(table.rows, "those of its own rows")
-        except InputError as error:
-            raise InputError(
-                f"{error} Or check that this is the contact table, or say that it is for two sexes."
-            ) from None
+    try:
+        table = table.squared()
+    except InputError as error:
+        raise InputError(
+            f"{error} Or check that this is the contact table, or say that it is for two sexes."
+        ) from None
     if len(set(table.values.shape)) > 1:
         rows, columns = table.values.shape
         raise InputError(
             f"{table.name}: it has {rows} rows and {columns} columns. Give a square table, or say "
             "that it is for two sexes."
         )
-    return dataclasses.replace(table, rows=table.rows or table.columns)
+    return table
 
 
-def read_groups(
-    source: Any, wanted: tuple[str, ...] | None, count: int, against: str, **options: Any
-) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The groups' labels, and the columns of a groups table in their order."""
-    numbered = tuple(map(str, range(count)))
-    if source is None:
-        return wanted or numbered, {}
-    table = read(source, "groups", may_be_long=False, **options).by_group()
-    table = table.with_rows(wanted, f"those of {against}")
-    if len(table.values) != count:
-        raise InputError(
-            f"{table.name}: it has {len(table.values)} groups, and {against} has {count}. Give "
-            "one row for each group of the contact table, in its order or with its labels."
-        )
-    columns = {}
-    for name, spellings in _COLUMNS.items():
-        place = table.find(*spellings)
-        containing = [
-            i for i, header in enumerate(table.columns or ()) if name in header.casefold()
-        ]
-        if place is None and len(containing) == 1:
-            place = containing[0]
-        if (
-            place is None
-            and name == "population"
-            and table.columns is None
-            and table.values.shape[1] == 1
-        ):
-            place = 0
-        if place is not None:
-            columns[name] = Table(
-                table.name, table.values[:, [place]], table.rows, (name,)
-            ).complete()[:, 0]
-            if (columns[name] < 0).any() or not columns[name].any():
-                raise InputError(
-                    f"{table.name}: its {name} column has a negative number, or only zeros. "
-                    "Correct it."
-                )
-    if "population" not in columns:
-        found = (
-            f"Its columns of numbers are: {', '.join(table.columns)}."
-            if table.columns
-            else "It has no header."
-        )
-        raise InputError(
-            f"{table.name}: it has no population column. {found} Name one 'population'."
-        )
-    return wanted or table.rows or numbered, columns
-
-
-def _checked(table: Table, values: str, participants: Vector | None) -> np.ndarray:
+def _checked(table: Table, values: str, participants: Vector | None, two_sex: bool) -> np.ndarray:
     """The numbers, if they can be what they are said to be."""
     numbers = table.values.copy()
 
@@ -185,7 +166,11 @@ def _checked(table: Table, values: str, participants: Vector | None) -> np.ndarr
         raise InputError(f"{table.name}: it holds no contacts. Check that this is the table.")
     rows, columns = (np.nansum(numbers, axis=axis) for axis in (1, 0))
     if values == "counts":
-        likely = "fractions" if np.allclose(rows[rows > 0], 1, atol=0.02) else "means"
+        likely = "means, or --values weighted for weighted counts"
+        if np.allclose(rows[rows > 0], 1, atol=0.02):
+            likely = "fractions"
+        elif two_sex and participants is None:
+            likely = "weighted for weighted couples, or --values means with --groups"
         refuse(
             np.abs(numbers - np.round(numbers)) > 1e-9,
             "is not a whole number, so these are not counts. Say what they are: probably "
@@ -210,13 +195,13 @@ def _checked(table: Table, values: str, participants: Vector | None) -> np.ndarr
     return numbers
 
 
-def _check_enough(survey: Survey) -> None:
+def check_enough(survey: Survey) -> None:
+    """Refuse a survey that lacks what a fit needs."""
     if survey.population is None and not (survey.two_sex and survey.values == "counts"):
         if survey.two_sex or survey.values != "fractions":
-            raise InputError(
-                f"{survey.name}: the groups' sizes are needed. Give --groups, or for a table of "
-                "couples --two-sex."
-            )
+            couples = "--values weighted" if survey.two_sex else "--two-sex"
+            remedy = "" if survey.diaries else f", or for a table of couples {couples}"
+            raise InputError(f"{survey.name}: the groups' sizes are needed. Give --groups{remedy}.")
     elif survey.population is not None:
         if (
             survey.values == "counts"

@@ -12,9 +12,10 @@ import numpy as np
 import xarray as xr
 
 from jmix.errors import InputError, warn
-from jmix.fit.reading import read_groups
+from jmix.fit.groups import read_groups
 from jmix.fit.spaces import general_mixing
 from jmix.fit.survey import Survey, Vector, divide
+from jmix.mixing.traits import LikeWithLike
 from jmix.parameters import declared
 from jmix.text import align
 
@@ -135,7 +136,7 @@ class Fit:
             self.activities(),
             strict=False,
         ):
-            _, columns = read_groups(source, names, len(names), "the fit")
+            columns = read_groups(source, names, len(names), "the fit").columns
             if (activity := columns.get("activity", known)) is None:
                 raise InputError(
                     "groups: the survey had no populations, so activities are unknown. Add an "
@@ -210,6 +211,7 @@ class Fit:
             lines.append(f"Counts vary {report.dispersion:.2f} times as much as by chance alone.")
         elif (
             report.degrees_of_freedom
+            and "bootstrap_activity" not in self.arrays
             and report.deviance
             > report.degrees_of_freedom + 5 * (2 * report.degrees_of_freedom) ** 0.5
         ):
@@ -222,6 +224,8 @@ class Fit:
                 for found in declared(self.family)
                 if np.ndim(found.value) == 0 and found.value is not None
             ]
+            if isinstance(like := getattr(self.family, "mixing", self.family), LikeWithLike):
+                lines += _units_of_width(like)
         elif report.free_directions:
             count = report.free_directions
             lines.append(
@@ -250,3 +254,16 @@ class Fit:
             ]
             lines += ["", *align([["family", "parameters", "deviance", "AIC"], *rows])]
         return "\n".join([*lines, *(f"Note: {note}" for note in report.notes)])
+
+
+def _units_of_width(family: LikeWithLike) -> list[str]:
+    """A spec counts `width` in groups unless it has the positions, so they are printed with it."""
+    if family.position is None:
+        return []
+    position = np.asarray(family.position)
+    if np.array_equal(position, np.arange(len(position))):
+        return ["  width counts groups, in the order of the table."]
+    return [
+        f"  position = {position.tolist()}",
+        "  width is in the units of position, which for age bands are years. Give a spec both.",
+    ]

@@ -11,6 +11,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jmix.errors import InputError, suggest, warn
+from jmix.fit.diaries import Diaries
 from jmix.parameters import BY_COUPLE, BY_PAIR, Dims
 from jmix.tables import labels
 
@@ -37,6 +38,8 @@ class Survey:
     notes: tuple[str, ...] = ()
     # The files that it was read from, which saving a fit must not replace. They are not stored.
     files: frozenset[Path] = frozenset()
+    # Who reported what, if it was read from diaries. They are not stored with a fit either.
+    diaries: Diaries | None = None
 
     def __repr__(self) -> str:
         missing = int(np.isnan(self.table).sum())
@@ -44,7 +47,7 @@ class Survey:
         return (
             f"Survey {self.name}: {size} {self.values}, "
             f"{'two sexes' if self.two_sex else 'one sex'}, {missing} missing"
-        )
+        ) + "".join(f"\nNote: {note}" for note in self.notes)
 
     @property
     def two_sex(self) -> bool:
@@ -105,8 +108,10 @@ class Survey:
     def merged(self, bands: Sequence[float] | Mapping[str, Sequence[str]]) -> "Survey":
         """Fewer groups: from the new bands' lower ages, or from each new label's old ones.
 
-        Counts add. Means are averaged over the participants, or over the population if their
-        numbers are unknown.
+        Columns add, and so do rows of counts. Rows of means are averaged with the participants as
+        weights, as if the survey had used the wider bands, or with the population if their numbers
+        are unknown. Rows of fractions are weighed by those people's contacts. So a band that was
+        oversampled keeps its extra weight. A cell is missing if any of its parts is.
         """
         if self.two_sex and self.rows != self.columns:
             raise InputError(
@@ -131,9 +136,12 @@ class Survey:
             weight = weight * (self._need("activity") if self.values == "fractions" else 1)
         table = member @ (weight[:, None] * np.nan_to_num(self.table)) @ member.T
         table = table if self.values == "counts" else divide(table, (member @ weight)[:, None])
+        table = np.where(member @ np.isnan(self.table) @ member.T > 0, np.nan, table)
+        diaries = self.diaries and self.diaries.regrouped(member.argmax(axis=0))
         return dataclasses.replace(
             self,
-            table=np.where(member @ np.isnan(self.table) @ member.T > 0, np.nan, table),
+            table=diaries.counts() if diaries else table,
+            diaries=diaries,
             rows=names,
             female_groups=names if self.two_sex else None,
             population=total(self.population),
@@ -167,6 +175,7 @@ class Survey:
         return dataclasses.replace(
             self,
             table=self.table[np.ix_(rows, columns)],
+            diaries=self.diaries and self.diaries.regrouped(np.argsort(rows)),
             rows=other.rows,
             female_groups=other.female_groups,
             **vectors,
@@ -266,7 +275,7 @@ def _membership(
             )
         end = max(band[1] or np.inf for band in ages if band)
         bands = {
-            f"[{low:g},{high:g})" if high < np.inf else f"{low:g}+": [
+            labels.of_ages(low, high): [
                 label for label, age in zip(old, starts, strict=True) if low <= age < high
             ]
             for low, high in itertools.pairwise([*bands, end])

@@ -216,6 +216,47 @@ def test_smoothness_trades_deviance_for_straighter_diagonals():
     assert smooth.deviance > rough.deviance
 
 
+def test_smoothing_runs_from_young_to_old_in_any_order_of_the_table():
+    names, survey = ["0-4", "5-9", "10-14", "15+"], simulated(0, 20)
+    counts, people = (
+        pd.DataFrame(survey.table, names, names),
+        groups(PEOPLES[0], 20).set_axis(names),
+    )
+    ordered, shuffled = (
+        jmix.fit_mixing(counts.loc[order, order], people, smoothness=1e4, draws=0).mixing
+        for order in (names, sorted(names))
+    )
+    assert_allclose(shuffled.sel(group=names, partner_group=names), ordered, atol=1e-6)
+
+
+@pytest.mark.parametrize("women_known", [False, True])
+def test_the_deviance_of_two_sexes_averages_its_degrees_of_freedom(women_known):
+    random, share = np.random.default_rng(0), np.array([0.1, 0.2, 0.3, 0.4])
+    women = pd.DataFrame({"population": share, "activity": 1.0}) if women_known else None
+
+    def fit(family):
+        counts = random.multinomial([300, 500, 200], share)
+        survey = jmix.read_survey(counts, two_sex=True, female_groups=women)
+        return jmix.fit_mixing(survey, family=family, draws=0).report
+
+    for family, freedom in (("proportionate", 6), ("free", 0)):
+        reports = [fit(family) for _ in range(60)]
+        freedom += 3 * women_known
+        assert reports[0].degrees_of_freedom == freedom
+        error = np.sqrt(2 * freedom / len(reports))
+        assert_allclose(np.mean([r.deviance for r in reports]), freedom, atol=3 * error + 1e-5)
+
+
+def test_a_fitted_width_is_printed_with_the_positions_that_give_its_units():
+    names, position = ["0-9", "10-19", "20-39", "40-59"], [5.0, 15.0, 30.0, 50.0]
+    phi = 0.9 * np.exp(-np.abs(np.subtract.outer(position, position)) / 12)
+    table = pd.DataFrame(means(phi, PEOPLES[0]), names, names)
+    survey = jmix.read_survey(table, groups(PEOPLES[0], 1e3), values="means")
+    fit = jmix.fit_mixing(survey, family="like_with_like")
+    assert_allclose(fit.family.width, 12, rtol=1e-4)
+    assert f"position = {position}" in repr(fit)
+
+
 def test_a_fit_that_has_not_converged_says_so(monkeypatch):
     monkeypatch.setattr("jmix.fit.setup.MOST_STEPS", 2)
     with pytest.warns(jmix.InputWarning, match="has not converged"):
