@@ -16,6 +16,7 @@ import jmix
 from jmix.solve import engines
 from jmix.solve.fused import check, kernel, trace
 from jmix.solve.problem import Ensemble, Problem, Program, Settings
+from jmix.spec.resolve import load_study
 from jmix.tracing import edition_of, fresh_jit
 
 RATE = 1.0
@@ -184,3 +185,19 @@ def test_a_kernel_is_not_kept_by_name_if_the_code_changes_while_it_is_built(monk
     built = kernel.Kernel(lambda _: Program(lambda rate, _: {"twice": 2 * rate}), members.layout)
     np.testing.assert_array_equal(built(members, 1)["twice"], 2 * RATES)
     assert not kept
+
+
+def test_a_built_in_model_passes_the_check_at_its_threshold(monkeypatch):
+    """Equal groups that never meet, with R0 = 1: the ties are decided by rounding."""
+    monkeypatch.setattr(engines, "check", check.check)
+    model = jmix.SIS(
+        mixing=jmix.Preferred(1.0),
+        population=[1e9] * 3,
+        activity=[1] * 3,
+        initial_prevalence=0.01,
+        transmission=1,
+        recovery=1,
+    )
+    record = {"outputs": ["r0", "assortativity", "peak_prevalence"]}
+    study = load_study({"model": model, "solve": {"until": 7}, "record": record})
+    assert [engine.backend for engine, _ in study.recorder.work({})] == ["fused", "fused"]

@@ -107,7 +107,8 @@ EXACT = {
     "to integer": ("x", lambda x: jnp.clip(x, -99, 99).astype(int)),
     "to real": ("i", lambda i: i.astype(float)),
     "from flag": ("b", lambda b: b.astype(int)),
-    "truncating division": ("ii", lax.div),
+    # Not i / i, which some versions of XLA take for 1 even where i is 0.
+    "truncating division": ("ii", lambda i, j: lax.div(i + 1, j)),
     "truncating remainder": ("ii", lax.rem),
     "invert": ("i", jnp.invert),
     "square": ("i", lambda i: i**2),
