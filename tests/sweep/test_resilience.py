@@ -210,9 +210,8 @@ def test_a_dask_worker_that_is_killed_has_its_chunks_redone(spec, undisturbed, t
             "design": {"kind": "random"},
             "record": {"gradients": ["r0"]},
         }
-        xr.testing.assert_equal(
-            jmix.run(local, tmp_path / "own.zarr", cluster=client), jmix.run(local)
-        )
+        replaced = jmix.run(local, out, cluster=client, overwrite=True, chunk_size=400)
+        xr.testing.assert_equal(replaced, jmix.run(local))
 
 
 def test_part_of_a_mapped_stack_reaches_workers_as_that_part(tmp_path):
