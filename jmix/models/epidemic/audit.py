@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jmix.arrays import Flag, Scalar, is_concrete
 from jmix.errors import InputError, suggest, warn
@@ -100,9 +100,9 @@ class _Flows(NamedTuple):
     other: Float[Array, "compartment"]
     # The change in `other` for each person more in the row's compartment.
     per_person: Float[Array, "compartment compartment"]
-    # How many of each compartment's entries count as people, and as people who take partners.
-    counted: Float[Array, "compartment"]
-    pooled: Float[Array, "compartment"]
+    # Which compartments count as people, and as people who take partners.
+    counted: Bool[Array, "compartment"]
+    pooled: Bool[Array, "compartment"]
     # Whether the initial state changes even with no one infected.
     drifts: Flag
 
@@ -133,26 +133,23 @@ def _flows(model: "Compartments") -> _Flows:
     def totals(values: State) -> Float[Array, "compartment"]:
         return jnp.stack([model.people(nobody | {name: values[name]}).sum() for name in names])
 
-    def other(state: State) -> Float[Array, "compartment"]:
-        return totals(model.without_partners().vector_field(time, state))
+    def measures(doubled: Float[Array, "compartment"]) -> tuple[Array, Scalar, Scalar]:
+        own = state | {name: state[name] * (1 + doubled[k]) for k, name in enumerate(names)}
+        other = totals(model.without_partners().vector_field(time, own))
+        return other, model.people(own).sum(), model.pool(own).sum()
 
-    def grown(extra: Float[Array, "compartment"]) -> State:
-        return state | {
-            name: state[name] * (1 + extra[number] / state[name].sum())
-            for number, name in enumerate(names)
-        }
-
-    none = jnp.zeros(len(names))
+    # Differences, since a user's code need not have derivatives. The first row changes nothing.
+    other, people, pool = jax.vmap(measures)(jnp.eye(len(names) + 1, len(names), -1))
+    added = jnp.stack([state[name].sum() for name in names])
     healthy, change = model.without_partners().settling(model.with_infected(0.0))
-    per_person = jax.jacfwd(lambda extra: other(grown(extra)))(none).T
     drift = sum(jnp.abs(rate).sum() for rate in change(healthy).values())
     return _Flows(
-        totals(model.vector_field(time, state)) - other(state),
-        other(state),
-        per_person,
-        jax.jacfwd(lambda extra: model.people(grown(extra)).sum())(none),
-        jax.jacfwd(lambda extra: model.pool(grown(extra)).sum())(none),
-        drift > _rounding() * jnp.abs(other(state)).sum(),
+        totals(model.vector_field(time, state)) - other[0],
+        other[0],
+        (other[1:] - other[0]) / added[:, None],
+        people[1:] - people[0] > _rounding() * people[0],
+        pool[1:] - pool[0] > _rounding() * pool[0],
+        drift > _rounding() * jnp.abs(other[0]).sum(),
     )
 
 
@@ -171,7 +168,7 @@ def check_people(model: "Compartments") -> None:
     if (flows := _measured(model)) is None:
         return
     names = np.array(_compartments(model))
-    possible = (flows.counted > 0) & ~np.isin(names, [names[0], *model.infected_compartments])
+    possible = np.asarray(flows.counted) & ~np.isin(names, [names[0], *model.infected_compartments])
     sure, likely = (found & possible for found in _running_totals(flows, possible))
     if not (sure | likely).any():
         return
@@ -183,7 +180,7 @@ def check_people(model: "Compartments") -> None:
         "add the missing outflow."
     )
     # Outside the pool it leaves the course of the epidemic right, and only dilutes prevalence.
-    if (sure & (flows.pooled > 0)).any():
+    if (sure & flows.pooled).any():
         raise InputError(message)
     warn(message)
 
@@ -230,7 +227,8 @@ def check_r0(model: "Compartments", *, aimed_at: bool) -> None:
         return
     name = type(model).__name__
     transmits = all(np.any(getattr(model, key)) for key in model.transmission_rules())
-    if transmits and not aimed_at and not np.any(flows.infection):
+    passes = np.abs(flows.infection).sum() > _rounding() ** 1.5 * np.abs(flows.other).sum()
+    if transmits and not aimed_at and not passes:
         warn(
             f"r0: it reads 0 for {name}, in which no infection passes through the mixing at time "
             "0. If that is not meant, take the force of infection from self.contacts."
