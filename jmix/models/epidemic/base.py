@@ -209,7 +209,8 @@ class Epidemic(Flow):
 
     def observables(self, time: Time, state: State) -> State:
         # A compartment that has died out can end a little below 0, within the solver's tolerance.
-        counts = {name: not_negative(count) for name, count in state.items()}
+        people = state.keys() - set(self.counter_names())
+        counts = {name: not_negative(x) if name in people else x for name, x in state.items()}
         incidence = not_negative(self.incidence(time, state))
         return {
             "infected": self.infected(counts),

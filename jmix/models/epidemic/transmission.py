@@ -2,7 +2,8 @@
 
 Where R0 is a power of transmission, one eigenvalue gives the answer. Elsewhere it is a root. The
 search for that climbs from small values until it passes the target, and does not start from a huge
-one: a user's formula, such as 1 - (1 - beta)^n, may mean nothing above 1.
+one: a user's formula, such as 1 - (1 - beta)^n, may mean nothing above 1. Where the climb meets
+such a value, it halves its stride.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jmix.arrays import Flag, Scalar, nan_unless
+from jmix.arrays import Flag, Scalar, choose, nan_unless
 from jmix.models.base import State
 from jmix.numerics.eigenvalues import leading_eigenvalue
 from jmix.numerics.roots import root_between
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 # The search climbs by this factor, and so meets 1 exactly.
 _STRIDE = 16.0
 _FIRST, _LAST = _STRIDE**-4, _STRIDE**10
+_MOST_TURNS = 50
 
 
 class Solved(NamedTuple):
@@ -67,21 +69,36 @@ def _without_derivatives(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
+class _Climb(NamedTuple):
+    below: Scalar
+    above: Scalar
+    # R0 at `above`.
+    reached: Scalar
+    # The least transmission at which R0 was not a number.
+    ceiling: Scalar
+    turns: Scalar
+
+
 def _bracket(model: "Epidemic", rest: State) -> tuple[Scalar, Scalar, Scalar]:
     """The last transmission that falls short of `r0`, the next that was tried, and its R0."""
     low, high = model.transmission_range()
     high, target = min(high, _LAST), jnp.asarray(model.r0)
 
-    def short(carry: tuple[Scalar, Scalar, Scalar]) -> Flag:
-        _, above, reached = carry
-        return (reached < target) & (above < high)
+    def short(at: _Climb) -> Flag:
+        return ~(at.reached >= target) & (at.above < high) & (at.turns < _MOST_TURNS)
 
-    def climb(carry: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
-        above = jnp.minimum(jnp.maximum(_STRIDE * carry[1], _FIRST), high)
-        return carry[1], above, _r0(model, rest, above)
+    def climb(at: _Climb) -> _Climb:
+        trial = jnp.clip(_STRIDE * at.above, _FIRST, high)
+        trial = jnp.minimum(trial, (at.above + at.ceiling) / 2)
+        reached, turns = _r0(model, rest, trial), at.turns + 1
+        too_far = at._replace(ceiling=trial, turns=turns)
+        return choose(
+            jnp.isnan(reached), too_far, _Climb(at.above, trial, reached, at.ceiling, turns)
+        )
 
-    start = jnp.full_like(target, low)
-    return jax.lax.while_loop(short, climb, (start, start, -jnp.ones_like(start)))
+    zero = jnp.zeros_like(target)
+    start = _Climb(zero + low, zero + low, zero + jnp.nan, zero + jnp.inf, zero)
+    return jax.lax.while_loop(short, climb, start)[:3]
 
 
 def why_unsolved(status: int, reached: float, target: float, unknowns: tuple[str, ...]) -> str:
