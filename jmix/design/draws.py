@@ -30,7 +30,7 @@ from jmix.mixing.flows import (
 MOST_SPREAD = 5.0
 # How heavily each part counts, on average: like with like, like with unlike, no preference, and
 # two corners of the member's own.
-_PROMINENCE = np.array([1.0, 1.3, 0.8, 1.0, 0.8])
+_PROMINENCE = np.array([0.9, 1.3, 0.7, 1.4, 0.8])
 # The weights are exponential variables raised to a power that is log-uniform between these.
 _POWERS = (0.7, 6.0)
 _FOR_WEIGHTS = len(_PROMINENCE) + 2
@@ -135,8 +135,11 @@ class Valid(Draws):
     def _own_corners(self, unit: Unit) -> tuple[Flows, Flows]:
         """Two random orders; and the given order, such as by age, against itself with a gap."""
         shares = self.rows.share, self.columns.share
-        gap, row_keys, column_keys = np.split(unit, [1, 1 + len(self.rows.share)], axis=1)
+        gap, apart, row_keys, column_keys = np.split(unit, [1, 2, 2 + len(shares[0])], axis=1)
         shifted = (self.columns.position + 0.5 * gap**2 + 0.25 * column_keys) % 1
+        if self.one_sex:
+            # Groups that lead both queues in the same order keep to themselves.
+            column_keys = np.where(row_keys < 0.6 * apart, row_keys - 1, column_keys)
         return (
             paired_off(*shares, row_keys, column_keys),
             paired_off(*shares, (self.rows.position + 0.125) % 1, shifted),
@@ -159,7 +162,7 @@ class Valid(Draws):
         return share[share > 0].min() > 1e5 * LEAST_SHARE
 
     def width(self, entries: Entries) -> int:
-        return _FOR_WEIGHTS + 1 + sum(self.shape)
+        return _FOR_WEIGHTS + 2 + sum(self.shape)
 
     def flows(self, unit: Unit, entries: Entries) -> Flows:
         for_weights, for_corners = np.split(unit, [_FOR_WEIGHTS], axis=1)

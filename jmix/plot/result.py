@@ -160,7 +160,7 @@ def _cloud(
     if "assortativity" in values and y[0] in values:
         place, label = (values["assortativity"], values[y[0]]), f"{given['name']} mixing"
         axes.plot(*place, "*", color="black", markeredgecolor="white", markersize=15, label=label)
-        axes.legend(frameon=True, edgecolor="none")
+        axes.annotate(given["name"], place, (-9, -9), textcoords="offset points", ha="right")
 
 
 def _against_inputs(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:

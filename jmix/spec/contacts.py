@@ -97,8 +97,8 @@ def _reciprocal(
     means = Table(f"contacts: {table.name}", means, names, names).complete()
     change = people[:, None] * np.nan_to_num(np.abs(means - table.values))
     moved = change.sum() / 2 / (people @ means.sum(axis=1))
-    if moved < 1e-9:
-        note = "The contacts were reciprocal as given."
+    if moved < 1e-4:
+        note = "The contacts were reciprocal as given, to within 0.01%."
     else:
         i, j = np.unravel_index(np.nanargmax(np.abs(means - table.values)), means.shape)
         note = (

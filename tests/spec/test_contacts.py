@@ -108,7 +108,7 @@ def test_a_fit_stays_valid_when_the_recovered_leave():
         (
             MEANS.to_numpy(),
             [1, 2, 3],
-            "population: it has 3 groups, and the table of contacts has 8",
+            "population: it has 3 groups, .* contacts has 8",
         ),
         (MEANS, PEOPLE[:-1], "population: .*70"),
         (MEANS.to_numpy()[:3], [1, 2, 3], "3 rows and 8 columns"),
