@@ -5,6 +5,7 @@ from .analysis.threshold import critical_preference as critical_preference
 from .analysis.threshold import two_group_stable as two_group_stable
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .fit.diary_reading import read_diaries as read_diaries
 from .fit.dynamics import fit_dynamics as fit_dynamics
 from .fit.fitting import fit_mixing as fit_mixing
 from .fit.folder import load_fit as load_fit

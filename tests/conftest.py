@@ -21,6 +21,18 @@ def own_cache(tmp_path_factory):
     )
 
 
+@pytest.fixture(scope="session", autouse=True)
+def built_in_kernels_unchecked():
+    """Checking a kernel costs as much as building it, and the tests check jmix's own anyway."""
+    from jmix.solve import engines
+    from jmix.tracing import edition
+
+    check = engines.check
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(engines, "check", lambda *args: edition.value and check(*args))
+        yield
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real data, which is other people's and so not in this repository."""

@@ -30,9 +30,9 @@ from jmix.mixing.flows import (
 MOST_SPREAD = 5.0
 # How heavily each part counts, on average: like with like, like with unlike, no preference, and
 # two corners of the member's own.
-_PROMINENCE = np.array([0.9, 1.3, 0.7, 1.4, 0.8])
+_PROMINENCE = np.array([0.9, 1.7, 0.7, 1.3, 0.7])
 # The weights are exponential variables raised to a power that is log-uniform between these.
-_POWERS = (0.7, 6.0)
+_POWERS = (0.7, 8.0)
 _FOR_WEIGHTS = len(_PROMINENCE) + 2
 _LINKED_CORNERS = 64
 _SCALING_ROUNDS = 30
@@ -150,10 +150,10 @@ class Valid(Draws):
         power = _POWERS[0] * (_POWERS[1] / _POWERS[0]) ** unit[:, 0]
         sizes = -np.log1p(-np.clip(unit[:, 2:], 1e-12, 1 - 1e-12)) * _PROMINENCE
         weights = (sizes ** power[:, None]).T
-        # Groups that differ in risk by 1% show it only when they are 99% apart, so a third of the
+        # Groups that differ in risk by 1% show it only when they are 99% apart, so 40% of the
         # members move that near to like with like.
-        others, near = functools.reduce(np.add, weights[1:]), unit[:, 1] < 1 / 3
-        weights[0, near] = others[near] * 300 ** (3 * unit[near, 1]) / (6 * self.rows.contrast)
+        others, near = functools.reduce(np.add, weights[1:]), unit[:, 1] < 0.4
+        weights[0, near] = others[near] * 400 ** (unit[near, 1] / 0.4) / (16 * self.rows.contrast)
         return weights / (weights[0] + others)
 
     def _is_exact(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jmix import kinds
 from jmix.errors import InputError, suggest
+from jmix.mixing.composite import check_nesting
 from jmix.mixing.representation import AffinityMixing
 from jmix.mixing.two_sex import SameGroups, TwoSexMixing
 from jmix.models.base import Model
@@ -87,6 +88,7 @@ class Builder:
         return kind(**values, interventions=changes) if changes else model
 
     def _mixing(self, table: Any, prefix: str, *, two_sex: bool) -> Any:
+        check_nesting(prefix.count("parts."))
         if isinstance(table, eqx.Module):
             return table
         table = {"kind": "general"} | _as_table("mixing", table)

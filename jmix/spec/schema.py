@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 import typing
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,6 +14,9 @@ import pydantic
 from jmix.design.schema import DesignSpec, Number, RangeSpec, SensitivitySpec, SpecTable
 from jmix.errors import InputError, suggest
 from jmix.tables.cells import decode, read_bytes
+
+# Characters that look like a space, a quotation mark or a minus sign, or like nothing.
+_LOOKALIKE = re.compile(r"[^\S \t]|[\u200b-\u200d\u2060\u2018\u2019\u201c\u201d\u2212]")
 
 
 class SolveSpec(SpecTable):
@@ -109,12 +113,23 @@ def read_spec(path: str | os.PathLike[str]) -> tuple[dict[str, Any], str]:
             f"{path}: its tables are nested too deeply. Write a blend of blends as one blend."
         ) from None
     except tomllib.TOMLDecodeError as error:
-        message = f"{path}: not valid TOML: {error}."
-        if "Invalid value" in message:
-            message += " Text needs quotes, and a number such as .5 its leading 0."
-        if found := re.search(r"line (\d+)", str(error)):
-            message += f" Correct this line:\n    {text.splitlines()[int(found[1]) - 1].strip()}"
-        raise InputError(message) from None
+        raise InputError(f"{path}: {_explain_syntax(str(error), text)}") from None
+
+
+def _explain_syntax(error: str, text: str) -> str:
+    message = f"not valid TOML: {error}."
+    if not (found := re.search(r"line (\d+)", error)):
+        return message
+    line = text.split("\n")[int(found[1]) - 1]
+    if odd := _LOOKALIKE.search(line.split("#")[0]):
+        name = unicodedata.name(odd[0], "control character").lower()
+        message = (
+            f"line {found[1]}, column {odd.start() + 1} has a {name}, as text copied from a web "
+            "page or a word processor does. Type that character again."
+        )
+    elif "Invalid value" in error:
+        message += " Text needs quotes, and a number such as .5 its leading 0."
+    return f"{message} Correct this line:\n    {line.strip()[:100]}"
 
 
 def locate(error: InputError, path: str | os.PathLike[str], text: str) -> InputError:
