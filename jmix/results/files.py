@@ -26,7 +26,7 @@ def write_files(folder: Path, files: Mapping[str, bytes | np.ndarray], *, sync: 
         for key, path in aside.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("wb") as file:
-                file.write(memoryview(files[key]))  # type: ignore[arg-type]
+                file.write(memoryview(files[key]))
         for path in aside.values() if sync else ():
             _sync(path)
         for key, path in aside.items():
