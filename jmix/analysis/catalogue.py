@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from jmix.analysis import outputs, threshold
@@ -26,7 +27,8 @@ def catalogue(model: Model) -> dict[str, Output]:
 
     def look(model: Model) -> tuple[dict, dict]:
         model = model.at(0.0)
-        return model.observables(jnp.zeros(()), model.initial_state()), model.properties()
+        state = jax.tree.map(jnp.asarray, model.initial_state())
+        return model.observables(jnp.zeros(()), state), model.properties()
 
     observables, properties = eqx.filter_eval_shape(look, model)
     sizes, epidemic = model.sizes(), isinstance(model, Epidemic)
