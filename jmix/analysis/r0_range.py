@@ -10,40 +10,51 @@ value: the sum is least when the groups pair off against the order of f. The sea
 that corner and f toward X's leading eigenvector, until R0 at X meets the bound.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
-from jmix.mixing.flows import LEAST_SHARE, Shares, paired_off
+from jmix.mixing.flows import LEAST_SHARE, Flows, Shares, paired_off
 
 _MOST_ROUNDS = 400
 # Of the whole range.
 _TOLERANCE = 0.002
 
 
-def r0_range(own_r0: Float[np.ndarray, "group"], share: Shares) -> tuple[float, float] | None:
-    """The lowest and the highest R0, or None if the lowest is not found to 0.2% of the range.
+class R0Range(NamedTuple):
+    lowest: float
+    highest: float
+    # Whether the lowest is proved to 0.2% of the range.
+    proved: bool
+    # The flows that have the lowest, without any groups below `LEAST_SHARE`.
+    flows: Flows
 
-    >>> print(np.round(r0_range(np.array([4.0, 1.0]), np.array([0.5, 0.5])), 2))
+
+def r0_range(own_r0: Float[np.ndarray, "group"], share: Shares) -> R0Range:
+    """R0 over all valid mixing. Some group that has a share must have an R0 above 0.
+
+    >>> print(np.round(r0_range(np.array([4.0, 1.0]), np.array([0.5, 0.5]))[:2], 2))
     [2. 4.]
     """
-    highest = float(own_r0[share > 0].max())
-    if not 0 < highest < np.inf:
-        return None
-    own_r0, share = (values[share >= LEAST_SHARE] for values in (own_r0, share))
-    root = np.sqrt(np.maximum(own_r0, 1e-12 * highest) / share)
-    vector = root * share
-    flows, bound, lowest = np.zeros((len(share),) * 2), 0.0, highest
+    highest, counted = float(own_r0[share > 0].max()), share >= LEAST_SHARE
+    root = np.sqrt(np.maximum(own_r0, 1e-12 * highest) / np.where(counted, share, np.inf))
+    vector, flows = root * share, np.zeros((len(share),) * 2)
+    bound, best = 0.0, R0Range(np.inf, highest, False, flows)
     for turn in range(_MOST_ROUNDS):
         f = root * vector / np.linalg.norm(vector)
-        corner = paired_off(share, share, f, -f)
+        # Rounded, so that equal groups keep their order on every machine.
+        keys = np.round(f / f.max(), 9)
+        corner = paired_off(share, share, keys, -keys)
         bound = max(bound, f @ corner @ f)
-        flows += ((corner + corner.T) / 2 - flows) * 2 / (turn + 2)
+        flows = flows + ((corner + corner.T) / 2 - flows) * 2 / (turn + 2)
         symmetric = root[:, None] * flows * root
         for _ in range(8):
-            vector = vector + symmetric @ vector / lowest
+            vector = vector + symmetric @ vector / min(best.lowest, highest)
         vector /= vector.max()
         if turn % 8 == 0:
-            lowest = min(lowest, float(np.linalg.eigvalsh(symmetric)[-1]))
-            if lowest - bound <= _TOLERANCE * (highest - lowest) + 1e-9 * highest:
-                return lowest, highest
-    return None
+            if (r0 := float(np.linalg.eigvalsh(symmetric)[-1])) < best.lowest * (1 - 1e-9):
+                best = best._replace(lowest=r0, flows=flows)
+            if best.lowest - bound <= _TOLERANCE * (highest - best.lowest) + 1e-8 * highest:
+                return best._replace(proved=True)
+    return best

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jmix.analysis.r0_range import r0_range
 from jmix.design.entries import Entries, Values
 from jmix.design.points import Unit
 from jmix.design.ranges import Range
@@ -125,12 +126,15 @@ class Valid(Draws):
 
     @functools.cached_property
     def _ends(self) -> tuple[Flows, Flows]:
-        """Like with like, and like with unlike, by risk. R0 is highest and about lowest there."""
-        shares = self.rows.share, self.columns.share
-        unlike = paired_off(*shares, self.rows.rank, -self.columns.rank)
+        """Like with like, and like with unlike, by risk. R0 is highest and lowest there."""
+        rows, columns = self.rows, self.columns
         if self.one_sex:
-            return np.diag(self.rows.share), unlike
-        return paired_off(*shares, self.rows.rank, self.columns.rank), unlike
+            return np.diag(rows.share), r0_range(rows.risk, rows.share).flows
+        like, unlike = (
+            paired_off(rows.share, columns.share, rows.rank, sign * columns.rank)
+            for sign in (1, -1)
+        )
+        return like, unlike
 
     def _own_corners(self, unit: Unit) -> tuple[Flows, Flows]:
         """Two random orders; and the given order, such as by age, against itself with a gap."""

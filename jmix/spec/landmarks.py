@@ -54,8 +54,9 @@ def whole_range(recorder: Recorder, probes: Inputs) -> dict[str, tuple[float, fl
     ):
         return {}
     found = risks(model)
-    if not (ends := found and r0_range(found.own_r0, found.share)):
+    if not found or not (whole := r0_range(found.own_r0, found.share)).proved:
         return {}
+    ends = whole.lowest, whole.highest
     if model.r0 is None:
         return {"r0": ends}
     lowest, highest = (end / float(model.with_transmission().transmission) for end in ends)

@@ -62,7 +62,8 @@ def test_draws_cover_the_range_of_r0(groups):
         assert_allclose(preference @ share, 1, atol=1e-11)
         root = np.sqrt(activity * share)
         r0 = np.linalg.eigvalsh(root[:, None] * preference * root)[:, -1]
-        lowest, highest = r0_range(activity, share)
+        lowest, highest, proved, _ = r0_range(activity, share)
+        assert proved
         place = (r0 - lowest) / (highest - lowest)
         assert place.min() > -0.002
         assert np.ptp(place) >= 0.95
@@ -73,7 +74,7 @@ def test_draws_cover_the_range_of_r0(groups):
 def test_the_range_of_r0_on_the_reference_populations(groups, lowest):
     activity = np.geomspace(1, 20, groups)
     supply = activity * np.geomspace(1000, 62.5, groups)
-    assert_allclose(r0_range(0.15 * activity, supply / supply.sum()), (lowest, 3), atol=0.005)
+    assert_allclose(r0_range(0.15 * activity, supply / supply.sum())[:2], (lowest, 3), atol=0.005)
 
 
 def test_members_stay_valid_and_depend_on_their_index_alone(tmp_path):
