@@ -130,11 +130,10 @@ class Valid(Draws):
         rows, columns = self.rows, self.columns
         if self.one_sex:
             return np.diag(rows.share), r0_range(rows.risk, rows.share).flows
-        like, unlike = (
-            paired_off(rows.share, columns.share, rows.rank, sign * columns.rank)
-            for sign in (1, -1)
+        return (
+            paired_off(rows.share, columns.share, rows.rank, columns.rank),
+            paired_off(rows.share, columns.share, rows.rank, -columns.rank),
         )
-        return like, unlike
 
     def _own_corners(self, unit: Unit) -> tuple[Flows, Flows]:
         """Two random orders; and the given order, such as by age, against itself with a gap."""
