@@ -75,6 +75,15 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
         return y1, error, dense, (inner, peak, watch, fault), result
 
 
+class _Controller(diffrax.PIDController):
+    """Its steps have no derivatives, which one that was cut at a break would pass on, magnified."""
+
+    def adapt_step_size(self, *args: Any, **options: Any) -> Any:
+        keep, start, end, *rest = super().adapt_step_size(*args, **options)
+        moved = start - jax.lax.stop_gradient(start)
+        return keep, start, jax.lax.stop_gradient(end) + moved, *rest
+
+
 def _norm(errors: State) -> Scalar:
     return jnp.sqrt(squared_norm(jax.lax.stop_gradient(errors)))
 
@@ -88,7 +97,7 @@ def solve_one(
     start: Scalar = jnp.zeros((), dtype)
     times = jnp.asarray(settings.times, dtype)
     longest = longest_step(problem, settings)
-    controller: Any = diffrax.PIDController(
+    controller: Any = _Controller(
         rtol=0.0,
         atol=1.0,
         norm=_norm,

@@ -80,10 +80,12 @@ def test_the_stiff_solver_on_request_keeps_peaks_and_saved_times_accurate(backen
     plain = jmix.run_ensemble(model, {}, 6, **options)
     assert (stiff.attrs["backend"], plain.attrs["backend"]) == (backend, "fused")
     assert (stiff["stiff"], plain["stiff"]) == (1, 0)
-    alone = jmix.simulate(model, 6, stiff=True, **options) if backend == "diffrax" else plain
+    found = [stiff.isel(member=0)]
+    if backend == "diffrax":
+        found.append(jmix.simulate(model, 6, stiff=True, **options))
     for name, rtol in {"peak_prevalence": 1e-7, "peak_time": 1e-5, "infected": 1e-7}.items():
-        assert_allclose(stiff[name], plain[name], rtol=rtol)
-        assert_allclose(np.squeeze(alone[name]), plain[name][0], rtol=rtol)
+        for each in found:
+            assert_allclose(each[name], plain[name][0], rtol=rtol)
 
 
 def test_a_stiff_problem_and_its_gradient_against_scipys_radau():
@@ -144,7 +146,7 @@ def test_the_back_ends_agree_with_each_other_and_with_scipy(groups):
         ]
         for backend in BACKENDS
     )
-    assert_allclose(fused, diffrax, rtol=1e-5, atol=1e-5)
+    assert_allclose(fused, diffrax, rtol=1e-5)
     for i in (0, 40):
         own = {name: values[i] for name, values in members.items()}
         assert_allclose(
@@ -170,9 +172,11 @@ def test_new_values_compile_nothing_new(monkeypatch):
         model = jmix.SIS(mixing=jmix.TwoLevel(0.5, 0.1), **reference.CORE | {"recovery": recovery})
         return jmix.run_ensemble(model, {"within": np.linspace(0, 1, count)}, 5)["final_prevalence"]
 
-    first = run(2.0, 3)
+    run(2.0, 3)
     monkeypatch.setattr(native, "load", None)
-    assert run(1.0, 50)[0] > first[0]
+    rates = reference.CORE | {"recovery": 1.0, "affinity": np.array([[1, 0.1], [0.1, 1]])}
+    end = reference.epidemic(until=5, **rates)(5)
+    assert_allclose(run(1.0, 50)[-1], end[1].sum() / end[:2].sum(), rtol=1e-5)
 
 
 def test_a_cached_kernel_is_used_untraced_but_only_for_the_same_program(monkeypatch):
