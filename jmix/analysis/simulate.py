@@ -123,7 +123,7 @@ def simulate(
         stiff: whether to use an implicit method.
         derivatives: "reverse" serves jax.grad, and also jax.jvp, jax.jacfwd and jax.hessian with
             respect to at most 64 of the model's numbers. "forward" serves jax.jvp and jax.jacfwd
-            with respect to any number of them.
+            with respect to any number of them. The second derivatives of `peak_time` are NaN.
         max_step: the longest step. By default a thousandth of `until` if the model's equations
             read the time, and no limit otherwise.
 

@@ -77,8 +77,8 @@ def _summit(coefficients: jax.Array) -> tuple[Scalar, Scalar]:
     x, reach = jnp.full((), 0.5, fixed.dtype), 0.25
     for _ in range(7):
         x, reach = jnp.where(derivative(1, fixed, x) > 0, x + reach, x - reach), reach / 2
-    # Newton's steps finish the bisection, and the last two carry the place's derivatives.
-    for of in (fixed, coefficients, coefficients):
-        move = ratio(derivative(1, of, x), derivative(2, of, x))
+    # Newton's steps finish the bisection, and the last one carries the derivative of the place.
+    for of in (fixed, fixed, coefficients):
+        move = ratio(derivative(1, of, x), derivative(2, fixed, x))
         x = x - jnp.clip(move, -2 * reach, 2 * reach)
     return derivative(0, coefficients, x), x

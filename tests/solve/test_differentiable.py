@@ -76,12 +76,11 @@ def test_the_hessian_of_a_peak_in_a_rate_and_the_time_of_an_intervention():
     both = jax.jit(jax.jacfwd(lambda x: (jax.jacrev(ours)(x),) * 2, has_aux=True))
     second, first = both(x)
     slopes, bends = differences(scipys)(x), differences(differences(scipys))(x)
-    print(first / slopes - 1, second / bends - 1)
     assert_allclose(first[0], slopes[0], rtol=1e-5)
-    assert_allclose(second[0], bends[0], rtol=1e-3)
+    assert_allclose(second[0], bends[0], rtol=1e-4)
     # The time of a peak is read from the slope of the curve within a step, which costs digits.
     assert_allclose(first[1], slopes[1], rtol=2e-4)
-    assert_allclose(second[1], bends[1], rtol=1e-2)
+    assert np.isnan(second[1]).all()
     # At time 0 the intervention can move only one way.
     assert np.isnan(both(np.array([3.0, 0.0]))[1][:, 1]).all()
 
