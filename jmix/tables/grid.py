@@ -111,9 +111,10 @@ class Grid:
     def labels(self, place: int) -> tuple[str, ...]:
         own = self.texts(place)
         if "" in own:
+            units = "" if own[0] else ", or delete the line if it is a row of units"
             raise InputError(
                 f"{self.name}: line {self.lines[own.index('')]}: a label is empty. Give each group "
-                "a label of its own."
+                f"a label of its own{units}."
             )
         return tuple(own)
 
@@ -214,10 +215,22 @@ def _start_and_width(name: str, rows: list[Row]) -> tuple[int, int]:
         for place, (row, count) in enumerate(zip(rows, counts, strict=True))
         if 2 * count >= usual and count and 2 * len(row.cells) > width
     )
-    # A first row whose formulas all failed is still a row.
-    while start and any(map(is_error, rows[start - 1].cells)):
+    corners = {row.cells[0] for row in rows[start:]} - {""}
+    while start and _is_row_without_numbers(rows[:start], corners, width):
         start -= 1
     return start, width
+
+
+def _is_row_without_numbers(top: list[Row], corners: set[Cell], width: int) -> bool:
+    """Whether the last of these rows belongs to the body, though its numbers are empty or wrong."""
+    *above, (_, cells) = top
+    if any(map(is_error, cells)):
+        return True
+    headers = [row.cells for row in above if len(row.cells) >= max(width - 1, 2)]
+    is_header = len(cells) == width and all(labels.band(text(cell)) for cell in cells)
+    if not headers or is_header or cells[0] == "":
+        return False
+    return cells[0] in corners or cells[0] in headers[-1][1:] or bool(labels.band(text(cells[0])))
 
 
 def _check_one_header(name: str, above: list[Row], width: int) -> None:

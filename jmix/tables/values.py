@@ -100,8 +100,8 @@ class Reader:
             listed = 1 in table.values.shape or (1 in ranks and table.find(name) is not None)
             if 2 in ranks and not (listed and 1 in ranks):
                 rows, columns = ranks[2]
-                table = self._ordered(table.squared() if rows == columns else table, rows)
-                return self._ordered(table.transposed(), columns).transposed().complete()
+                table = self.ordered(table.squared() if rows == columns else table, rows)
+                return self.ordered(table.transposed(), columns).transposed().complete()
             if len(table.values) == 1 and table.find(name) is None:
                 table = table.transposed()
             wanted = self.labels.get(ranks[1][0]) if 1 in ranks else None
@@ -111,9 +111,9 @@ class Reader:
             # People can be added up over ages. Rates and shares cannot.
             if rule.people:
                 table, _ = table.summed_into(wanted, _GROUPS)
-            return self._ordered(table, ranks[1][0]).complete()[:, 0]
+            return self.ordered(table, ranks[1][0]).complete()[:, 0]
 
-    def _ordered(self, table: Table, axis: str) -> Table:
+    def ordered(self, table: Table, axis: str) -> Table:
         """Rows in the order of the groups, whose names replace mere row numbers."""
         known: Names = self.labels.get(axis)
         table = table.with_rows(known, _GROUPS)

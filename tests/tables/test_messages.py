@@ -60,6 +60,13 @@ def test_the_message_names_the_cause(saved, contacts, groups, message):
         jmix.read_survey(saved(contacts), saved(groups, "groups.csv"), values="means")
 
 
+def test_a_first_row_without_numbers_is_missing_and_no_header(saved):
+    wide = jmix.read_table(saved(MEANS.replace("4,2,7", ",,")))
+    assert_allclose(wide, [[np.nan] * 3, [1, 8, 7], [0.5, 1, 9]])
+    long = jmix.read_table(saved("from,to,n\na,a,\na,b,2\nb,a,3\nb,b,4\n"))
+    assert_allclose(long, [[np.nan, 2], [3, 4]])
+
+
 def test_ages_outside_the_bands_are_left_out_with_a_warning(saved):
     closed = saved(MEANS.replace("15+", "15-79"))
     with pytest.warns(jmix.InputWarning, match="the ages 80, 81, .* lie outside"):
