@@ -1,4 +1,4 @@
-"""A batch of bootstrap fits against a loop of SciPy's, and prediction across POLYMOD's countries.
+"""Bootstrap fits against SciPy's, reading and resampling diaries, and prediction across countries.
 
 JMIX_TEST_DATA must name a folder with polymod/COUNTRY_counts.csv and polymod/COUNTRY_groups.csv.
 """
@@ -6,6 +6,7 @@ JMIX_TEST_DATA must name a folder with polymod/COUNTRY_counts.csv and polymod/CO
 import functools
 import os
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -19,6 +20,7 @@ import jmix
 from benchmarks.harness import Target, finish, header, row, seconds
 from benchmarks.peers import fit_with_scipy
 from jmix.fit.batch import refit
+from jmix.fit.diary_reading import read_diaries
 from jmix.fit.likelihood import Observed
 from jmix.fit.setup import plan
 from jmix.fit.survey import Survey
@@ -69,6 +71,50 @@ def bootstrap() -> list[Target]:
         Target("bootstrap: jmix / SciPy", loop / warm, 10),
         Target("largest difference in deviance", np.abs(ours - theirs).max(), at_most=0.01),
     ]
+
+
+def large_diaries(contacts: int = 10**6) -> Target:
+    random, people = np.random.default_rng(0), contacts // 10
+    settings = ("home", "work", "school", "transport", "leisure", "otherplace")
+    tables = {
+        "participants.csv": {"part_id": range(people), "part_age": random.integers(0, 90, people)},
+        "contacts.csv": {
+            "cont_id": range(contacts),
+            "part_id": random.integers(0, people, contacts),
+            **{
+                f"cnt_age_{e}": random.integers(0, 90, contacts)
+                for e in ("exact", "est_min", "est_max")
+            },
+            **{f"cnt_{setting}": random.integers(0, 2, contacts) for setting in settings},
+        },
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, name) for name in tables]
+        for path in paths:
+            pd.DataFrame(tables[path.name]).to_csv(path, index=False)
+        began = time.process_time()
+        read_diaries(*paths, range(0, 80, 5), setting="home")
+        used = time.process_time() - began
+    return Target(f"CPU seconds to read {contacts:,} contacts", used, at_most=10)
+
+
+def coverage(surveys: int = 100, each: int = 150) -> Target:
+    """Everyone has tastes of their own, so counts vary several times as much as Poisson's."""
+    people = np.array([2e3, 5e3, 3e3])
+    flows = np.array([[16e3, 8e3, 2e3], [8e3, 40e3, 7e3], [2e3, 7e3, 12e3]])
+    truth, group, covered = flows / flows.sum(axis=1, keepdims=True), np.repeat(range(3), each), []
+    participants = pd.DataFrame({"part_id": range(3 * each), "part_age": 20 * group})
+    for seed in range(surveys):
+        random = np.random.default_rng(seed)
+        tastes = random.gamma(2, 1 / 2, (3 * each, 1)) * random.gamma(2, 1 / 2, (3 * each, 3))
+        counts = random.poisson((flows / people[:, None])[group] * tastes)
+        who, band = np.divmod(np.repeat(range(counts.size), counts.ravel()), 3)
+        contacts = pd.DataFrame({"part_id": who, "cnt_age_exact": 20 * band})
+        own = read_diaries(participants, contacts, [0, 20, 40], people)
+        fit = jmix.fit_mixing(own, bootstrap=400, draws=0, seed=seed)
+        low, high = fit.intervals()["mixing"].values
+        covered.append((low <= truth) & (truth <= high))
+    return Target("per cent of 95% intervals that cover p", 100 * float(np.mean(covered)), 92)
 
 
 def deviance(country: str, p: np.ndarray) -> float:
@@ -154,4 +200,4 @@ if __name__ == "__main__":
     os.environ["JMIX_CACHE"] = ""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jmix.InputWarning)
-    finish([*bootstrap(), prediction()])
+    finish([*bootstrap(), large_diaries(), coverage(), prediction()])

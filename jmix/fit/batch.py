@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from jmix.fit.likelihood import Search, supplies
@@ -12,6 +11,7 @@ from jmix.parameters import replace
 from jmix.solve import engines
 from jmix.solve.problem import Ensemble, Results
 from jmix.solve.workers import cores
+from jmix.tracing import fresh_jit
 
 
 def run_searches(search: Search, varied: dict[Any, Any]) -> Results:
@@ -27,7 +27,7 @@ def run_searches(search: Search, varied: dict[Any, Any]) -> Results:
     return {name: np.array([found[name] for found in each]) for name in each[0]}
 
 
-@eqx.filter_jit
+@fresh_jit
 def _run_one(search: Search) -> Any:
     return search()
 

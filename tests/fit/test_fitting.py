@@ -231,20 +231,24 @@ def test_smoothing_runs_from_young_to_old_in_any_order_of_the_table():
 
 @pytest.mark.parametrize("women_known", [False, True])
 def test_the_deviance_of_two_sexes_averages_its_degrees_of_freedom(women_known):
-    random, share = np.random.default_rng(0), np.array([0.1, 0.2, 0.3, 0.4])
+    share = np.array([0.1, 0.2, 0.3, 0.4])
+    tables = np.random.default_rng(0).multinomial([300, 500, 200], share, (2000, 3))
     women = pd.DataFrame({"population": share, "activity": 1.0}) if women_known else None
+    survey = jmix.read_survey(tables[0], two_sex=True, female_groups=women)
 
-    def fit(family):
-        counts = random.multinomial([300, 500, 200], share)
-        survey = jmix.read_survey(counts, two_sex=True, female_groups=women)
-        return jmix.fit_mixing(survey, family=family, draws=0).report
-
-    for family, freedom in (("proportionate", 6), ("free", 0)):
-        reports = [fit(family) for _ in range(60)]
-        freedom += 3 * women_known
-        assert reports[0].degrees_of_freedom == freedom
-        error = np.sqrt(2 * freedom / len(reports))
-        assert_allclose(np.mean([r.deviance for r in reports]), freedom, atol=3 * error + 1e-5)
+    # Both fits have closed forms, so they can be simulated without a search.
+    margins = tables.sum(axis=1, keepdims=True) / 1000
+    columns = share if women_known else margins
+    at_random = tables.sum(axis=2, keepdims=True) * columns
+    free = tables * columns / margins
+    for _ in range(50):
+        free *= tables.sum(axis=2, keepdims=True) / free.sum(axis=2, keepdims=True)
+        free *= 1000 * columns / free.sum(axis=1, keepdims=True)
+    for family, expected in (("proportionate", at_random), ("free", free)):
+        report = jmix.fit_mixing(survey, family=family, draws=0).report
+        deviances = 2 * np.sum(tables * np.log(tables / expected), axis=(1, 2))
+        assert_allclose(report.deviance, deviances[0], atol=0.02)
+        assert_allclose(deviances.mean(), report.degrees_of_freedom, atol=0.3)
 
 
 def test_a_fitted_width_is_printed_with_the_positions_that_give_its_units():
