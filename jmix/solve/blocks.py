@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jmix.solve.problem import Ensemble, Layout, Outputs, Results
+from jmix.solve.sizes import largest_array
 from jmix.solve.workers import in_threads, platform
 
 
@@ -75,6 +76,13 @@ class Compiled:
         count = min(-(-ensemble.size // (size * threads)) * threads, ensemble.size)
         blocks = in_threads(run, np.array_split(np.arange(ensemble.size), count), threads)
         return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def evaluation_size(layout: Layout) -> int:
+    """As `block_size` for members that solve nothing. N groups can make arrays of N^2 numbers."""
+    largest = largest_array(jax.make_jaxpr(lambda own: layout.member(own)())(layout.shapes))
+    most = 2**18 if platform() == "cpu" else 2**24
+    return int(np.clip(most // largest, 1, 8 * block_size(layout, with_state=False)))
 
 
 def vmapped(function: Callable[[Any], Outputs], layout: Layout, size: int) -> Compiled:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jmix.errors import InputError
-from jmix.solve.blocks import block_size, vmapped
+from jmix.solve.blocks import block_size, evaluation_size, vmapped
 from jmix.solve.fused.check import MEMBERS, check
 from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.kernel import Kernel
@@ -222,10 +222,7 @@ def _evaluator(request: _Request) -> Engine:
     layout = request.layout
     kernel, reason = _fused(_calling, request)
     only = Attempt(
-        lambda: (
-            kernel
-            or vmapped(lambda member: member(), layout, 8 * block_size(layout, with_state=False))
-        )
+        lambda: kernel or vmapped(lambda member: member(), layout, evaluation_size(layout))
     )
     return Engine("fused" if kernel else "diffrax", reason, (only,), request.edition)
 

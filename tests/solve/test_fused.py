@@ -300,3 +300,9 @@ def test_an_integer_that_outgrows_float64_is_not_a_number():
     x = np.array([3.0, 2**27 + 1])
     fused, _ = both(lambda x, m: (x.astype(int) ** 2 % 2).astype(float), x, x)
     assert_array_equal(fused["0"], [1, np.nan])
+
+
+def test_a_huge_array_is_refused_before_the_kernel_is_written():
+    x = np.ones((1, 2000))
+    with pytest.raises(UnsupportedError, match="4,000,000 numbers for each member"):
+        both(lambda x, m: jnp.outer(x, m).sum(), x, x)

@@ -26,7 +26,10 @@ from jmix.solve.fused.arithmetic import OPERATIONS
 from jmix.solve.fused.graph import Graph, Node, UnsupportedError, positions
 from jmix.solve.fused.indexing import MOST_CASES
 from jmix.solve.fused.rules import EXACT_INTEGERS, Rules
+from jmix.solve.sizes import largest_array
 
+# Two larger arrays in 8 lanes would outgrow the scratch memory, which shows only after long work.
+MOST_NUMBERS = 2**21
 # A jitted function of this name is emitted once and then called, if it has more than so many
 # operations. Six copies of a large vector field would not fit in the instruction cache.
 SUBROUTINE, MOST_INLINED = "vector_field", 60
@@ -46,6 +49,8 @@ def call(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
     """Call a JAX function on pytrees of Values, and give a pytree of Values."""
     shapes = jax.tree.map(lambda value: jax.ShapeDtypeStruct(value.node.shape, value.dtype), args)
     jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
+    if (largest := largest_array(jaxpr)) > MOST_NUMBERS:
+        raise UnsupportedError(f"an array of {largest:,} numbers for each member")
     nodes = iter(_evaluate(graph, jaxpr, [value.node for value in jax.tree.leaves(args)]))
     return jax.tree.map(lambda result: Value(next(nodes), result.dtype), results)
 

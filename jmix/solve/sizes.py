@@ -1,0 +1,15 @@
+"""How much memory a JAX function asks for, judged before it is compiled."""
+
+from typing import Any
+
+
+def largest_array(closed: Any) -> int:
+    """The most numbers in any array that a jaxpr makes, within its calls and loops too."""
+    sizes = [1]
+    for equation in getattr(closed, "jaxpr", closed).eqns:
+        sizes += [getattr(variable.aval, "size", 1) for variable in equation.outvars]
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                if hasattr(inner, "eqns"):
+                    sizes.append(largest_array(inner))
+    return max(sizes)
