@@ -222,7 +222,8 @@ def _sizes(model: Model, labels: Labels) -> dict[str, int]:
 def _check_start(study: Study) -> None:
     """Refuse a mixing with which no member can start, and a back end that cannot serve."""
     recorder, probes = study.recorder, study.probes
-    if recorder.status_at_start(probes).all():
+    first = {name: values[:1] for name, values in probes.items()}
+    if recorder.status_at_start(first).all() and recorder.status_at_start(probes).all():
         own = [found.name for found in declared(recorder.model) if found.path[0] == "mixing"]
         affinities = {
             name: 0 * probes[name] for name in probes.keys() & own if name.endswith("affinity")
