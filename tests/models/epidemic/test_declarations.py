@@ -89,12 +89,12 @@ def test_declared_counters_change_nothing_else():
     names = ["r0", "final_prevalence", "endemic_prevalence", "final_cases", "final_days_ill"]
     result = jmix.run_ensemble(Counted(**GIVEN), {}, 30, outputs=names, rtol=1e-9).isel(member=0)
     path = by_scipy(1000)
-    _, _, ill, _, cases, days = path(30).reshape(6, 2)
+    _, exposed, ill, _, cases, days = path(30).reshape(6, 2)
     assert_allclose(result["r0"], reference.spectral_radius(CONTACTS) * 1.5 * 2 / 2.05 / 1.05)
-    assert_allclose(result["final_prevalence"], ill.sum() / 1e4, rtol=1e-6)
+    assert_allclose(result["final_prevalence"], (exposed + ill).sum() / 1e4, rtol=1e-6)
     assert_allclose(result["final_cases"], cases, rtol=1e-6)
     assert_allclose(result["final_days_ill"], days.sum(), rtol=1e-6)
-    assert_allclose(result["endemic_prevalence"], path(1000)[4:6].sum() / 1e4, rtol=1e-6)
+    assert_allclose(result["endemic_prevalence"], path(1000)[2:6].sum() / 1e4, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
