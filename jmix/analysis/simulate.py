@@ -23,6 +23,11 @@ from jmix.solve.problem import Settings
 from jmix.tracing import edition
 
 MOST_TIMES = 100_000
+# It is read from the curve within a step, which is too rough for more than one derivative.
+_ROUGH_PEAK = (
+    "outputs: peak_time has no accurate second derivatives. Name the outputs that you need without "
+    'it, as in outputs=["peak_prevalence"].'
+)
 
 
 def make_settings(
@@ -123,7 +128,7 @@ def simulate(
         stiff: whether to use an implicit method.
         derivatives: "reverse" serves jax.grad, and also jax.jvp, jax.jacfwd and jax.hessian with
             respect to at most 64 of the model's numbers. "forward" serves jax.jvp and jax.jacfwd
-            with respect to any number of them. The second derivatives of `peak_time` are NaN.
+            with respect to any number of them. `peak_time` has first derivatives only.
         max_step: the longest step. By default a thousandth of `until` if the model's equations
             read the time, and no limit otherwise.
 
@@ -172,8 +177,10 @@ def _simulate(
     if isinstance(course, Steps):
         moving = iterate_one(course, settings)
     elif course:
-        from jmix.solve.differentiable import solve
+        from jmix.solve.differentiable import only_once, solve
 
         moving = solve(course.with_timing_checked(settings.until), settings, derivatives)
+        if "peak_time" in moving:
+            moving["peak_time"] = only_once(_ROUGH_PEAK, moving["peak_time"])
     outputs = dict(snapshot.outputs + (course.outputs if course else ()))
     return settle(still, moving, outputs, jnp), still["status_at_start"]

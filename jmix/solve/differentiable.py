@@ -60,7 +60,8 @@ def solve(problem: Problem, settings: Settings, derivatives: Derivatives) -> Out
             return _by_jvp(forward, numbers, moving, changes)
         if sum(change.size for change in changes) <= MOST_FORWARD:
             return _by_jacobian(forward, numbers, moving, changes)
-        return _by_jvp(functools.partial(solution, "reverse"), _once(numbers), moving, changes)
+        numbers = _refusing(ONLY_REVERSE, numbers)
+        return _by_jvp(functools.partial(solution, "reverse"), numbers, moving, changes)
 
     if _closes_over_tracers(problem):
         # A rule of our own would not see these numbers move.
@@ -117,11 +118,19 @@ def _by_jacobian(
     return value, jax.tree.map(lambda rows: rows @ change, jacobian)
 
 
-@jax.custom_jvp
-def _once(numbers: Numbers) -> Numbers:
-    return numbers
+def _refusing(message: str, values: Any) -> Any:
+    """The values, which raise this error if they are differentiated."""
+
+    def refuse(*_: Any) -> Any:
+        raise InputError(message)
+
+    same = jax.custom_jvp(lambda values: values)
+    same.defjvp(refuse)
+    return same(values)
 
 
-@_once.defjvp
-def _refuse(*_: Any) -> Any:
-    raise InputError(ONLY_REVERSE)
+def only_once(message: str, value: Array) -> Array:
+    """The value, which raises this error if it is differentiated twice."""
+    same = jax.custom_jvp(lambda value: value)
+    same.defjvps(lambda change, _, value: change * _refusing(message, 1 + 0 * value))
+    return same(value)

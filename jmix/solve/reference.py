@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optimistix
 
-from jmix.arrays import Scalar, smooth_only_if
+from jmix.arrays import Scalar
 from jmix.solve import amounts
 from jmix.solve.methods import TERM, Interpolant
 from jmix.solve.peak import first_peak, follow_peak, last_peak
@@ -84,16 +84,6 @@ class _Controller(diffrax.PIDController):
         return keep, start, jax.lax.stop_gradient(end) + moved, *rest
 
 
-@jax.custom_jvp
-def _first_derivative_only(value: Scalar) -> Scalar:
-    return value
-
-
-_first_derivative_only.defjvps(
-    lambda change, _, value: change * smooth_only_if(jnp.array(False), 1 + 0 * value)
-)
-
-
 def _norm(errors: State) -> Scalar:
     return jnp.sqrt(squared_norm(jax.lax.stop_gradient(errors)))
 
@@ -164,8 +154,5 @@ def solve_one(
         Status.NON_FINITE.value,
     )
     peak = last_peak(problem, peak, time, state, settings)
-    if peak is not None:
-        # The curve within a step is too rough for more: a second derivative would err by percents.
-        peak = peak._replace(time=_first_derivative_only(peak.time))
     report = problem.report(time, amounts.as_reported(state, settings), peak)
     return report | solution.ys.get("samples", {}) | {"status": status}

@@ -54,8 +54,7 @@ def test_the_hessian_of_a_peak_in_a_rate_and_the_time_of_an_intervention():
             recovered_mix=True,
             interventions=[jmix.Intervention(x[1], scale={"transmission": 0.8})],
         )
-        found = jmix.simulate(model, 9, outputs=["peak_prevalence", "peak_time"], rtol=1e-9)
-        return jnp.stack([found["peak_prevalence"], found["peak_time"]])
+        return jmix.simulate(model, 9, outputs=["peak_prevalence"], rtol=1e-9)["peak_prevalence"]
 
     def scipys(x):
         def field(_, y, rate):
@@ -66,7 +65,7 @@ def test_the_hessian_of_a_peak_in_a_rate_and_the_time_of_an_intervention():
         later = solve_ivp(
             field, (x[1], 9), y, args=(0.8 * x[0],), events=lambda _, y, b: b * y[0] - 1, **tight
         )
-        return np.array([later.y_events[0][0, 1], later.t_events[0][0]])
+        return later.y_events[0][0, 1]
 
     def differences(function):
         steps = 1e-3 * np.eye(2)
@@ -75,14 +74,10 @@ def test_the_hessian_of_a_peak_in_a_rate_and_the_time_of_an_intervention():
     x = np.array([3.0, 1.0])
     both = jax.jit(jax.jacfwd(lambda x: (jax.jacrev(ours)(x),) * 2, has_aux=True))
     second, first = both(x)
-    slopes, bends = differences(scipys)(x), differences(differences(scipys))(x)
-    assert_allclose(first[0], slopes[0], rtol=1e-5)
-    assert_allclose(second[0], bends[0], rtol=1e-4)
-    # The time of a peak is read from the slope of the curve within a step, which costs digits.
-    assert_allclose(first[1], slopes[1], rtol=2e-4)
-    assert np.isnan(second[1]).all()
+    assert_allclose(first, differences(scipys)(x), rtol=1e-5)
+    assert_allclose(second, differences(differences(scipys))(x), rtol=1e-4)
     # At time 0 the intervention can move only one way.
-    assert np.isnan(both(np.array([3.0, 0.0]))[1][:, 1]).all()
+    assert np.isnan(both(np.array([3.0, 0.0]))[1][1])
 
 
 def test_interventions_that_meet_have_no_derivative_in_their_times():
@@ -103,5 +98,7 @@ def test_interventions_that_meet_have_no_derivative_in_their_times():
 def test_what_cannot_be_differentiated_is_refused_with_the_remedy():
     with pytest.raises(jmix.InputError, match="derivatives='forward'"):
         jax.eval_shape(jax.hessian(lambda each: final(sis(each, groups=70))), jnp.ones(70))
+    with pytest.raises(jmix.InputError, match="peak_time"):
+        jax.eval_shape(jax.hessian(lambda rate: jmix.simulate(sis(rate), 1)["peak_time"]), 4.0)
     with pytest.raises(RuntimeError, match="leave the argument out"):
         jax.eval_shape(jax.grad(lambda rate: final(sis(rate), derivatives="forward")), 4.0)
