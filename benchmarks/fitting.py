@@ -20,7 +20,6 @@ import jmix
 from benchmarks.harness import Target, finish, header, row, seconds
 from benchmarks.peers import fit_with_scipy
 from jmix.fit.batch import refit
-from jmix.fit.diary_reading import read_diaries
 from jmix.fit.likelihood import Observed
 from jmix.fit.setup import plan
 from jmix.fit.survey import Survey
@@ -93,7 +92,7 @@ def large_diaries(contacts: int = 10**6) -> Target:
         for path in paths:
             pd.DataFrame(tables[path.name]).to_csv(path, index=False)
         began = time.process_time()
-        read_diaries(*paths, range(0, 80, 5), setting="home")
+        jmix.read_diaries(*paths, range(0, 80, 5), setting="home")
         used = time.process_time() - began
     return Target(f"CPU seconds to read {contacts:,} contacts", used, at_most=10)
 
@@ -110,7 +109,7 @@ def coverage(surveys: int = 100, each: int = 150) -> Target:
         counts = random.poisson((flows / people[:, None])[group] * tastes)
         who, band = np.divmod(np.repeat(range(counts.size), counts.ravel()), 3)
         contacts = pd.DataFrame({"part_id": who, "cnt_age_exact": 20 * band})
-        own = read_diaries(participants, contacts, [0, 20, 40], people)
+        own = jmix.read_diaries(participants, contacts, [0, 20, 40], people)
         fit = jmix.fit_mixing(own, bootstrap=400, draws=0, seed=seed)
         low, high = fit.intervals()["mixing"].values
         covered.append((low <= truth) & (truth <= high))

@@ -27,6 +27,7 @@ from jmix.tables.stacked import Select, Term, terms
 Flags = Bool[np.ndarray, "row"]
 
 _ID = "part_id"
+_WHOLE = re.compile(r"\d+(\.0+|(\.\d+)?[eE]\+\d\d)")
 _OLDEST = 125
 _MISSING_AGES = ("drop_participant", "drop_contact")
 _YES_NO = {"true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
@@ -192,7 +193,7 @@ def _limits(bands: Sequence[float]) -> list[float]:
 
 def _same(cell: Cell) -> str:
     """One spelling for 100000, 100000.0 and R's 1e+05."""
-    if isinstance(cell, str) and not re.fullmatch(r"\d+(\.0+|(\.\d+)?[eE]\+\d\d)", cell):
+    if isinstance(cell, str) and not _WHOLE.fullmatch(cell):
         return cell.casefold()
     return str(int(float(cell))) if float(cell).is_integer() else str(cell)
 

@@ -155,6 +155,8 @@ def clean(value: object) -> Cell:
 
 @functools.lru_cache(maxsize=4096)
 def _clean_text(text: str) -> str:
+    if text.isascii() and text.isalnum():
+        return text
     text = unicodedata.normalize("NFKC", text)
     if text.startswith("'") and text.lstrip("' ").startswith(FORMULA_MARKS):
         text = text[1:]

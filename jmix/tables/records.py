@@ -34,6 +34,9 @@ class Records:
     frame: pd.DataFrame
     delimiter: str = ""
     decimal: str | None = None
+    _seen: dict[str, tuple[list[Cell], np.ndarray]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
 
     def find(self, *names: str) -> str | None:
         """The first of these columns that there is, as the file spells it."""
@@ -48,13 +51,16 @@ class Records:
 
     def cells(self, column: str) -> tuple[list[Cell], Int[np.ndarray, "row"]]:
         """A column's different cells in their order, and which of them each row has."""
-        codes, found = pd.factorize(self.frame[column], use_na_sentinel=False)
-        return ["" if pd.isna(cell) else clean(cell) for cell in found.tolist()], codes
+        if column not in self._seen:
+            codes, found = pd.factorize(self.frame[column], use_na_sentinel=False)
+            pairs = zip(found.tolist(), found.isna().tolist(), strict=True)
+            self._seen[column] = ["" if lacking else clean(cell) for cell, lacking in pairs], codes
+        return self._seen[column]
 
     def numbers(self, column: str, cells: Iterable[Cell] | None = None) -> Float[np.ndarray, "row"]:
         """NaN where missing. `cells` stands in for the column's own different cells."""
         own, codes = self.cells(column)
-        lines = self.frame.index[np.unique(codes, return_index=True)[1]]
+        lines = self.frame.index[~pd.Index(codes).duplicated()]
         listed = [
             (n, column, c) for n, c in zip(lines, own if cells is None else cells, strict=True)
         ]

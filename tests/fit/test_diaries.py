@@ -7,7 +7,7 @@ import reference
 from numpy.testing import assert_allclose
 
 import jmix
-from jmix.fit.diary_reading import read_diaries
+from jmix import read_diaries
 
 pytestmark = pytest.mark.filterwarnings("ignore::jmix.InputWarning")
 
