@@ -12,7 +12,7 @@ import numpy as np
 
 from jmix.errors import InputError
 from jmix.solve.blocks import block_size, evaluation_size, vmapped
-from jmix.solve.fused.check import MEMBERS, check
+from jmix.solve.fused.check import MEMBERS, DisagreementError, check
 from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.kernel import Kernel
 from jmix.solve.iterated import iterated
@@ -120,9 +120,10 @@ def _fused(program: Callable[[Any], Program], request: _Request) -> tuple[Kernel
         return kernel, "asked for" if backend == "fused" else "the fastest on a CPU"
     except UnsupportedError as error:
         reason = f"the fused kernel does not support {error}"
-    if backend == "fused":
-        raise InputError(f'backend: {reason}. Choose "auto" or "diffrax".')
-    return None, reason
+        # Outputs that solve nothing may need LAPACK, and are then left to XLA on any back end.
+        if backend == "fused" and (request.settings or isinstance(error, DisagreementError)):
+            raise InputError(f'backend: {reason}. Choose "auto" or "diffrax".') from None
+        return None, reason
 
 
 def _adaptive(settings: Settings, *, for_kernel: bool = True) -> Program:
@@ -210,7 +211,7 @@ def _solver(request: _Request) -> Engine:
 
 def evaluator(layout: Layout, backend: Backend, members: Ensemble | None = None) -> Engine:
     """As `solver`, for an ensemble of callable pytrees that give Outputs and solve nothing."""
-    return _engine(_evaluator, layout, None, "diffrax" if backend == "diffrax" else "auto", members)
+    return _engine(_evaluator, layout, None, backend, members)
 
 
 def _calling(_: None) -> Program:
@@ -241,9 +242,15 @@ class Engines:
         """The solver for these members, or without settings their evaluator."""
         key = (ensemble.layout, settings, backend, platform())
         if key not in self._found:
-            self._found[key] = (
+            engine = (
                 solver(ensemble.layout, settings, backend, ensemble)
                 if settings
                 else evaluator(ensemble.layout, backend, ensemble)
             )
+            # A result records its last engine, so that one speaks for any that ran elsewhere.
+            others = [own for own in self._found.values() if own.backend != engine.backend]
+            if others:
+                rest = f"some outputs ran on {others[0].backend}, because {others[0].reason}"
+                engine = dataclasses.replace(engine, reason=f"{engine.reason}; {rest}")
+            self._found[key] = engine
         return self._found[key]

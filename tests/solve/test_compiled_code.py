@@ -140,6 +140,20 @@ def test_a_kernel_that_differs_from_jax_is_not_used(monkeypatch):
         decay(lambda rate: jnp.sinh(rate), "fused")
 
 
+def test_a_snapshot_that_differs_from_jax_is_recorded_or_refused(monkeypatch):
+    monkeypatch.setitem(trace.RULES, "sinh", lambda g, equation, x: x)
+    law = eqx.Partial(lambda rate: {"bent": jnp.sinh(rate)}, 1.0)
+    members, found = Ensemble.of(law, jax.tree.map(lambda _: RATES, law)), engines.Engines()
+    np.testing.assert_allclose(
+        found.find(members, None, "auto")(members, 1)["bent"], np.sinh(RATES)
+    )
+    engine, _ = decay(lambda rate: 1.5 * rate, found=found)
+    assert engine.backend == "fused"
+    assert "where JAX gave 0.252612317" in engine.reason
+    with pytest.raises(jmix.InputError, match="where JAX gave"):
+        found.find(members, None, "fused")
+
+
 def test_a_pass_is_remembered_and_serves_other_settings(monkeypatch):
     decay(lambda rate: 1.5 * rate)
     monkeypatch.setattr(check, "compile_quickly", None)

@@ -37,8 +37,12 @@ _UNOPTIMISED = {
 }
 
 
+class DisagreementError(UnsupportedError):
+    """A kernel was built, and gave other numbers than it should."""
+
+
 def check(kernel: Kernel, members: Ensemble, settings: Settings | None) -> None:
-    """Raise an UnsupportedError if the kernel's code for these members differs from JAX's."""
+    """Raise a DisagreementError if the kernel's code for these members differs from JAX's."""
     if _has_passed(kernel):
         return
     probes = _with_moments(members, settings)
@@ -125,7 +129,7 @@ def _compare_one(
         if _differs(ours, theirs, 0).any():
             others = np.array([np.ravel(each[name]) for each in nudged()], float)
             for place in np.flatnonzero(_differs(ours, theirs, _noise(theirs, others))):
-                raise UnsupportedError(
+                raise DisagreementError(
                     f"this model: in a trial it gave {ours[place]:.9g} in the {name}, where JAX "
                     f"gave {theirs[place]:.9g}"
                 )
