@@ -18,8 +18,8 @@ Columns = Float[Array, "*stack n column"]
 
 # Up to this size, a call to LAPACK costs more than the arithmetic.
 _LARGEST_BY_HAND = 6
-# Larger matrices are inverted by halves, since products run faster than elimination.
-_LARGEST_BLOCK = 48
+# From this size, products of blocks run faster than elimination row by row.
+_BY_BLOCKS = 24
 
 
 def _eliminated(matrix: Square, right: Float[Array, "n column"]) -> Float[Array, "n column"]:
@@ -104,31 +104,32 @@ def inverse(matrix: Square) -> Square:
     return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
-def inverse_in_order(matrix: Square, halvings: int = 3) -> tuple[Square, Scalar]:
+def inverse_in_order(matrix: Square, width: int | None = None) -> tuple[Square, Scalar]:
     """The inverse with no exchange of rows, and the first pivot that is not positive, or the last.
 
     Where no entry off the diagonal is positive and every pivot is, only the diagonal suffers any
     cancellation. So even the smallest entries keep their digits, as they do not in LAPACK.
+    Each step eliminates `width` unknowns.
     """
-    if len(matrix) > _LARGEST_BLOCK and halvings:
-        half = len(matrix) // 2
-        first, pivot = inverse_in_order(matrix[:half, :half], halvings - 1)
-        across, down = first @ matrix[:half, half:], matrix[half:, :half]
-        last, later = inverse_in_order(matrix[half:, half:] - down @ across, halvings - 1)
-        below = -last @ (down @ first)
-        whole = jnp.block([[first - across @ below, -across @ last], [below, last]])
-        return whole, jnp.where(pivot > 0, later, pivot)
+    size = len(matrix)
+    if size == 1:
+        return 1 / matrix, matrix[0, 0]
+    if width is None:
+        width = 1 if size < _BY_BLOCKS else -(-size // round(size**0.5 / 2))
+    spare, eye = -size % width, jnp.eye(width, dtype=matrix.dtype)
 
-    one = jnp.ones(1, matrix.dtype)
-
-    def exchange(_: int, carry: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
-        # The first row and column move to the end, so that the pivot is always in the corner.
+    def eliminate(_: int, carry: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
+        # The first rows and columns move to the end, so that the pivots are always in the corner.
         table, pivot = carry
-        column, row = jnp.append(table[1:, 0], one), jnp.append(table[0, 1:], -one)
-        following = jnp.pad(table[1:, 1:], (0, 1)) - column[:, None] * (row * (1 / table[0, 0]))
-        return following, jnp.where(pivot > 0, table[0, 0], pivot)
+        corner, later = inverse_in_order(table[:width, :width], 1)
+        columns = jnp.concatenate([table[width:, :width], eye])
+        rows = corner @ jnp.concatenate([table[:width, width:], -eye], axis=1)
+        following = jnp.pad(table[width:, width:], (0, width)) - columns @ rows
+        return following, jnp.where(pivot > 0, later, pivot)
 
-    return jax.lax.fori_loop(0, len(matrix), exchange, (matrix, one[0]))
+    table = jnp.pad(matrix, (0, spare)) + jnp.diag(jnp.arange(size + spare) >= size)
+    table, pivot = jax.lax.fori_loop(0, len(table) // width, eliminate, (table, eye[0, 0]))
+    return table[:size, :size], pivot
 
 
 def solve_singular(
