@@ -100,7 +100,7 @@ def _spectral_radius(matrix: Square) -> Scalar:
         bounds = bounds._replace(
             low=jnp.where(pivot <= 0, trial, low), high=jnp.where(pivot > 0, trial, high)
         )
-        sharper = _sharpened(matrix, bounds, resolvent, min(6 + size // 8, 24))
+        sharper = _sharpened(matrix, bounds, resolvent, min(6 + size // 8, 64))
         return choose(pivot > 0, sharper, bounds._replace(turns=turns + 1))
 
     zero = jnp.zeros_like(norm)
@@ -109,7 +109,7 @@ def _spectral_radius(matrix: Square) -> Scalar:
         bounds = _sharpened(matrix, bounds, matrix, 4)
     else:
         bounds = jax.lax.while_loop(
-            lambda bounds: apart(bounds) & (bounds.turns < min(4 + size // 32, 8)),
+            lambda bounds: apart(bounds) & (bounds.turns < 4 + size // 32),
             lambda bounds: _sharpened(matrix, bounds, matrix, 8),
             bounds,
         )
