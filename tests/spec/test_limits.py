@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from reference import CORE, ROOT, core_spec
 
 import jmix
-from jmix.analysis.ensemble import Recorder
+from jmix.spec.study import Study
 from jmix.tables import cells
 
 UNIFORM = {"uniform": [0, 1]}
@@ -114,7 +114,7 @@ ELSEWHERE = [
     ("1e-14", lambda: jmix.simulate(sis(), 1, rtol=9e-15)),
     (
         "100,000",
-        lambda: jmix.fit(jmix.read_survey(np.ones((2, 2)), two_sex=True), bootstrap=100_001),
+        lambda: jmix.fit_mixing(jmix.read_survey(np.ones((2, 2)), two_sex=True), bootstrap=100_001),
     ),
     (
         "10,000 factors",
@@ -133,7 +133,7 @@ def mating():
 def nothing_solved(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("shutil.disk_usage", lambda _: types.SimpleNamespace(free=10**9))
-    monkeypatch.setattr(Recorder, "__call__", lambda *_, **__: pytest.fail("members were solved"))
+    monkeypatch.setattr(Study, "compute", lambda *_, **__: pytest.fail("members were solved"))
 
 
 def test_every_stated_limit_is_tried():
