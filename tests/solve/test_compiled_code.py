@@ -142,11 +142,14 @@ def test_a_kernel_that_differs_from_jax_is_not_used(monkeypatch):
 
 def test_a_snapshot_that_differs_from_jax_is_recorded_or_refused(monkeypatch):
     monkeypatch.setitem(trace.RULES, "sinh", lambda g, equation, x: x)
-    law = eqx.Partial(lambda rate: {"bent": jnp.sinh(rate)}, 1.0)
-    members, found = Ensemble.of(law, jax.tree.map(lambda _: RATES, law)), engines.Engines()
-    np.testing.assert_allclose(
-        found.find(members, None, "auto")(members, 1)["bent"], np.sinh(RATES)
-    )
+
+    def bent(rate):
+        return {"bent": jnp.sinh(rate)}
+
+    members = Ensemble.of(eqx.Partial(bent, 1.0), eqx.Partial(bent, RATES))
+    found = engines.Engines()
+    outputs = found.find(members, None, "auto")(members, 1)
+    np.testing.assert_allclose(outputs["bent"], np.sinh(RATES))
     engine, _ = decay(lambda rate: 1.5 * rate, found=found)
     assert engine.backend == "fused"
     assert "where JAX gave 0.252612317" in engine.reason
