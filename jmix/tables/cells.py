@@ -74,7 +74,7 @@ def read_sheet(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
     data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
         name, values = sheet_values(data, path, sheet)
-        rows = (_row(line, own) for line, own in values.items())
+        rows = [_row(line, own) for line, own in values.items()]
         return Sheet(name, [row for row in rows if row.cells])
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: an old-style or locked Excel file. Save it as .xlsx or CSV.")
