@@ -62,9 +62,13 @@ def partner_correlation(
     def mean(values: Array) -> Array:
         return jnp.sum(flow * values, axis=(-2, -1), keepdims=True)
 
-    # Shifting first makes a constant trait exactly 0.
-    own, other = (trait - trait[..., :1])[..., :, None], (other - other[..., :1])[..., None, :]
-    own, other = own - mean(own), other - mean(other)
+    def centred(values: Array) -> Array:
+        """Less its mean, and 0 where it varies by rounding alone."""
+        deviation = values - mean(values)
+        rounding = (64 * jnp.finfo(values.dtype).eps) ** 2 * mean(values**2)
+        return jnp.where(mean(deviation**2) <= rounding, 0, deviation)
+
+    own, other = centred(trait[..., :, None]), centred(other[..., None, :])
     spread = mean(own**2) * mean(other**2)
     return (mean(own * other) / jnp.sqrt(jnp.where(spread == 0, 1, spread)))[..., 0, 0]
 
