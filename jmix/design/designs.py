@@ -6,27 +6,26 @@ import itertools
 import math
 import os
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jmix.analysis.ensemble import Inputs
-from jmix.design.entries import Entries, Values, base_name, find_entries
+from jmix.design.entries import Values, find_entries
 from jmix.design.factors import Factor
+from jmix.design.names import Names
 from jmix.design.points import Grid, LatinHypercube, Points, Random, Sobol, Unit
 from jmix.design.ranges import Listed, check_stack, fingerprint
-from jmix.design.schema import MOST_MEMBERS, DesignSpec
+from jmix.design.schema import MOST_MEMBERS, DesignSpec, base_name
 from jmix.errors import InputError
-from jmix.models.base import Model
-from jmix.parameters import find
 from jmix.tables.read import is_array_file, read_array
 from jmix.tables.values import Reader, numbers
 
 _PROBES = 64
 # Coordinates that are sampled at a time: 1 MB of them.
 _PIECE = 2**17
-_SAMPLERS: dict[str, Any] = {
+_SAMPLERS: dict[str, Callable[[int, int, int], Points]] = {
     "sobol": Sobol,
     "random": Random,
     "latin_hypercube": LatinHypercube,
@@ -50,14 +49,14 @@ class Design(abc.ABC):
         """A few inputs from all over the design, for checks before solving."""
 
     @abc.abstractmethod
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """The [vary] and [design] tables of a resolved spec."""
 
     def marks(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """Whole numbers that say what part each member plays in the design."""
         return {}
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         """What else a result must keep of the design."""
         return {}
 
@@ -68,7 +67,7 @@ class Sampled(Design):
 
     factors: Sequence[Factor]
     points: Points
-    table: Mapping[str, Any]
+    table: Mapping[str, object]
 
     @property
     def size(self) -> int:
@@ -98,13 +97,13 @@ class Sampled(Design):
     def probes(self) -> Inputs:
         return self.at(Random(_PROBES, self.points.width).block(0, _PROBES))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         vary = {factor.key: factor.describe() for factor in self.factors}
         return {"vary": vary, "design": dict(self.table)}
 
 
 @dataclasses.dataclass(frozen=True)
-class Given(Design):
+class ListedMembers(Design):
     """Members listed one by one. With nothing listed there is one member."""
 
     stacks: Mapping[str, Values]
@@ -120,15 +119,15 @@ class Given(Design):
         spread = np.linspace(0, self.size - 1, min(self.size, _PROBES)).astype(int)
         return {name: np.asarray(stack[spread], float) for name, stack in self.stacks.items()}
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         stacks = {name: fingerprint(stack) for name, stack in self.stacks.items()}
         return {"design": {"kind": "file", "members": self.size, "file": stacks}} if stacks else {}
 
 
 def sampled(factors: Sequence[Factor], spec: DesignSpec) -> Sampled:
     """The design of a [design] table. Without a kind: a grid if all is listed, or else Sobol."""
-    listed = all(isinstance(factor.range, Listed) or factor.points for factor in factors)
-    kind = spec.kind or ("grid" if (listed or spec.points) and not spec.members else "sobol")
+    gridded = all(isinstance(factor.range, Listed) or factor.points for factor in factors)
+    kind = spec.kind or ("grid" if (gridded or spec.points) and not spec.members else "sobol")
     width = sum(factor.width for factor in factors)
     if kind != "grid":
         if spec.points or any(factor.points for factor in factors):
@@ -136,7 +135,7 @@ def sampled(factors: Sequence[Factor], spec: DesignSpec) -> Sampled:
                 f'points: a {kind} design has none. Give members, or choose kind = "grid".'
             )
         size = spec.members or 1024
-        table: dict[str, Any] = {"kind": kind, "members": size, "seed": spec.seed}
+        table: dict[str, object] = {"kind": kind, "members": size, "seed": spec.seed}
         return Sampled(factors, _SAMPLERS[kind](size, width, spec.seed), table)
     levels = tuple(
         factor.range.levels(factor.key, factor.points or spec.points)
@@ -183,13 +182,11 @@ def read_members(source: Any, reader: Reader) -> dict[str, Values]:
     return dict(zip(table.columns, table.complete().T, strict=True))
 
 
-def given(
-    stacks: Mapping[str, Values], model: Model, sizes: Mapping[str, int], reader: Reader
-) -> Given:
+def listed(stacks: Mapping[str, Values], names: Names) -> ListedMembers:
     """Check listed members, and gather those that are given entry by entry."""
     for key, stack in stacks.items():
-        found = find(model, base_name(key))
-        check_stack(key, stack, found, sizes if key == found.name else None)
+        found = names.find(key)
+        check_stack(key, stack, found, names.sizes if key == found.name else None)
         if key != found.name and (stack.ndim != 1 or found.name in stacks):
             raise InputError(
                 f"{key}: give one number for each member, and not {found.name} as well."
@@ -198,9 +195,7 @@ def given(
         counts = ", ".join(f"{key} has {len(stack)}" for key, stack in stacks.items())
         raise InputError(f"members: {counts}. Give each the same number, along its first axis.")
     whole = {key: stack for key, stack in stacks.items() if key == base_name(key)}
-    entries: dict[str, Entries] = find_entries(
-        stacks.keys() - whole.keys(), model, sizes, reader.labels, {}
-    )
+    entries = find_entries(stacks.keys() - whole.keys(), names, {})
     for key in (key for key in stacks if key in entries):
         entries[key].put(whole, entries[key].spread(np.asarray(stacks[key], float)[:, None]))
-    return Given(whole)
+    return ListedMembers(whole)

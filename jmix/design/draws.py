@@ -10,7 +10,6 @@ about what is likely.
 import abc
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -175,7 +174,7 @@ class Valid(Draws):
             flows += weight[:, None, None] * part
         return flows if self._is_exact() else self.completed(flows)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"draws": "valid"}
 
 
@@ -263,5 +262,5 @@ class Near(Draws):
             v = u if self.one_sex else improved(v, flows.swapaxes(1, 2) @ u, self.columns.share)
         return u * flows * v.swapaxes(1, 2)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"draws": "near", "spread": self.spread}

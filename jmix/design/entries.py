@@ -3,21 +3,16 @@
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jmix.design.names import Names
+from jmix.design.schema import base_name
 from jmix.errors import InputError, suggest
-from jmix.models.base import Model
-from jmix.parameters import Declared, axis_of, find, free_slots
+from jmix.parameters import Declared, axis_of, free_slots
 
 Values = Float[np.ndarray, "..."]
-
-
-def base_name(key: str) -> str:
-    """The parameter that a key such as `activity[core]` sets."""
-    return key.split("[")[0].strip()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,20 +52,16 @@ class Entries:
 
 
 def find_entries(
-    keys: Iterable[str],
-    model: Model,
-    sizes: Mapping[str, int],
-    labels: Mapping[str, tuple[str, ...]],
-    shapes: Mapping[str, tuple[int, ...]],
+    keys: Iterable[str], names: Names, shapes: Mapping[str, tuple[int, ...]]
 ) -> dict[str, Entries]:
     """What each key sets. A key for a whole parameter leaves out entries that have their own."""
     keys, entries = list(keys), {}
     for name in dict.fromkeys(map(base_name, keys)):
-        found = find(model, name)
-        places = {
-            key: _place(key, found, sizes, labels) for key in keys if base_name(key) == name != key
-        }
-        base = _base(found, sizes, shapes.get(name), max(map(len, places.values()), default=0))
+        found = names.find(name)
+        places = {key: _place(key, names) for key in keys if base_name(key) == name != key}
+        base = _base(
+            found, names.sizes, shapes.get(name), max(map(len, places.values()), default=0)
+        )
         number = free_slots(base.shape, found.rule.symmetric)
         left = np.ones(base.shape, bool)
         for key, place in places.items():
@@ -111,10 +102,9 @@ def _base(
     return np.broadcast_to(spread, [sizes[axis_of(dim)] for dim in dims])
 
 
-def _place(
-    key: str, found: Declared, sizes: Mapping[str, int], labels: Mapping[str, Any]
-) -> tuple[int, ...]:
+def _place(key: str, names: Names) -> tuple[int, ...]:
     """The index in a key such as `affinity[core, rest]` or `activity[0]`."""
+    found = names.find(key)
     inside = re.fullmatch(r"[^\[]*\[(.*)\]", key)
     # A comma within a label such as [0,5) separates nothing.
     parts = [part.strip() for part in re.split(r",(?!\s*\w+\))", inside[1])] if inside else []
@@ -125,11 +115,10 @@ def _place(
         raise InputError(f'{key}: not an entry of {found.name}. Write it as "{example}".')
     place = []
     for part, dim in zip(parts, dims, strict=True):
-        numbered = [str(index) for index in range(sizes.get(axis_of(dim), 0))]
-        names = list(labels.get(axis_of(dim), ()))
-        if part not in names + numbered:
-            raise InputError(
-                f"{key}: there is no group {part!r}. {suggest(part, names or numbered)}"
-            )
-        place.append(names.index(part) if part in names else int(part))
+        numbered = [str(index) for index in range(names.sizes.get(axis_of(dim), 0))]
+        labels = list(names.labels.get(axis_of(dim), ()))
+        if part not in labels + numbered:
+            choices = suggest(part, labels or numbered)
+            raise InputError(f"{key}: there is no group {part!r}. {choices}")
+        place.append(labels.index(part) if part in labels else int(part))
     return tuple(place)

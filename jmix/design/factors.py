@@ -3,17 +3,15 @@
 import dataclasses
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
-from jmix.design.entries import Entries, Values, base_name, find_entries
+from jmix.design.entries import Entries, Values, find_entries
+from jmix.design.names import Names
 from jmix.design.points import Unit
 from jmix.design.ranges import Listed, LogUniform, Range, Uniform
 from jmix.design.schema import RangeSpec
 from jmix.errors import InputError
-from jmix.models.base import Model
-from jmix.parameters import Declared, find
 from jmix.tables.read import is_array_file, read_array
 from jmix.tables.values import Reader, numbers
 
@@ -37,7 +35,7 @@ class Factor:
         """Write the values of these coordinates into a block of members."""
         self.entries.put(inputs, self.range.sample(unit, self.entries))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """Its table in a resolved spec."""
         return self.range.describe() | ({"points": self.points} if self.points else {})
 
@@ -51,30 +49,22 @@ def middle(factors: Iterable[Factor]) -> dict[str, Values]:
 
 
 def make_factors(
-    specs: Mapping[str, RangeSpec],
-    model: Model,
-    sizes: Mapping[str, int],
-    reader: Reader,
-    made: Mapping[str, Range],
+    specs: Mapping[str, RangeSpec], names: Names, reader: Reader, made: Mapping[str, Range]
 ) -> list[Factor]:
     """The factors of a [vary] table, in its order. Some keys' ranges may be `made` already."""
-    ranges = {
-        key: made.get(key) or _range(key, spec, find(model, base_name(key)), sizes, reader)
-        for key, spec in specs.items()
-    }
+    ranges = {key: made.get(key) or _range(key, spec, names, reader) for key, spec in specs.items()}
     shapes = {key: own.shape for key, own in ranges.items() if own.shape}
-    entries = find_entries(specs, model, sizes, reader.labels, shapes)
+    entries = find_entries(specs, names, shapes)
     return [Factor(key, entries[key], ranges[key], spec.points) for key, spec in specs.items()]
 
 
-def _range(
-    key: str, spec: RangeSpec, found: Declared, sizes: Mapping[str, int], reader: Reader
-) -> Range:
+def _range(key: str, spec: RangeSpec, names: Names, reader: Reader) -> Range:
+    found = names.find(key)
     if len(spec.given()) != 1:
         raise InputError(f"{key}: give exactly one of uniform, log_uniform, values and draws.")
     if spec.values is not None:
         listed = Listed(_read_values(key, spec.values, reader))
-        listed.check(key, found, sizes)
+        listed.check(key, found, names.sizes)
         return listed
     interval = Uniform(*spec.uniform) if spec.uniform else LogUniform(*spec.log_uniform or ())
     interval.check(key, found.rule)

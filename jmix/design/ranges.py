@@ -6,7 +6,6 @@ import abc
 import dataclasses
 import hashlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -31,7 +30,7 @@ class Range(abc.ABC):
         """The parameter for each member. Only the entries that the key sets are used."""
 
     @abc.abstractmethod
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """Its table in a resolved spec."""
 
     @property
@@ -43,7 +42,7 @@ class Range(abc.ABC):
         """Its coordinates in a grid."""
         raise InputError(f'{key}: this range has no grid. Choose kind = "sobol" in [design].')
 
-    def slope_scale(self) -> dict[str, Any]:
+    def slope_scale(self) -> dict[str, object]:
         """What sensitivity from gradients needs to know of it."""
         return {"range": None, "logarithmic": False}
 
@@ -89,10 +88,10 @@ class Uniform(Interval):
         values += self.low
         return np.minimum(values, self.high, out=values)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"uniform": [self.low, self.high]}
 
-    def slope_scale(self) -> dict[str, Any]:
+    def slope_scale(self) -> dict[str, object]:
         return {"range": [self.low, self.high], "logarithmic": False}
 
 
@@ -108,10 +107,10 @@ class LogUniform(Interval):
     def quantile(self, unit: Unit) -> Float[np.ndarray, "member free"]:
         return np.minimum(self.low * (self.high / self.low) ** unit, self.high)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return {"log_uniform": [self.low, self.high]}
 
-    def slope_scale(self) -> dict[str, Any]:
+    def slope_scale(self) -> dict[str, object]:
         return {"range": [self.low, self.high], "logarithmic": True}
 
 
@@ -143,7 +142,7 @@ class Listed(Range):
     def levels(self, key: str, points: int | None) -> tuple[float, ...]:
         return tuple((np.arange(len(self.values)) + 0.5) / len(self.values))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         small = self.values.size <= _MOST_NUMBERS_WRITTEN_OUT
         return {"values": self.values.tolist() if small else fingerprint(self.values)}
 

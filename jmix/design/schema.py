@@ -10,6 +10,11 @@ Number = Annotated[float, pydantic.Field(strict=True, allow_inf_nan=False)]
 Count = Annotated[int, pydantic.Field(ge=1)]
 
 
+def base_name(key: str) -> str:
+    """The parameter that a key such as `activity[core]` sets."""
+    return key.split("[")[0].strip()
+
+
 class SpecTable(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -12,10 +11,10 @@ from jaxtyping import Int
 from jmix.design import points
 from jmix.design.designs import Sampled, sampled
 from jmix.design.factors import Factor
+from jmix.design.names import Names
 from jmix.design.schema import MOST_MEMBERS, DesignSpec, SensitivitySpec
 from jmix.errors import InputError
-from jmix.models.base import Labels
-from jmix.parameters import Dims, axis_of
+from jmix.parameters import axis_of
 
 Marks = dict[str, Int[np.ndarray, "member"]]
 
@@ -77,30 +76,26 @@ class Morris(_Rows):
 
 
 @dataclasses.dataclass(frozen=True)
-class Probing(Sampled):
+class SensitivityDesign(Sampled):
     """A design whose result also holds what its indices are computed from."""
 
     options: SensitivitySpec
     # Each factor: its name, its parameter, the entries that it sets, and their ranges.
-    catalogue: Sequence[Mapping[str, Any]]
+    catalogue: Sequence[Mapping[str, object]]
 
     def marks(self, start: int, stop: int) -> Marks:
         return self.points.marks(start, stop) if isinstance(self.points, Saltelli | Morris) else {}
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         return super().describe() | {"sensitivity": self.options.model_dump()}
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         return {"factors": list(self.catalogue)}
 
 
-def probing(
-    factors: Sequence[Factor],
-    spec: DesignSpec,
-    options: SensitivitySpec,
-    dims: Mapping[str, Dims],
-    labels: Labels,
-) -> Probing:
+def sensitivity_design(
+    factors: Sequence[Factor], spec: DesignSpec, options: SensitivitySpec, names: Names
+) -> SensitivityDesign:
     """The design of a [sensitivity] table. [design] members counts its rows."""
     if (
         spec.kind == "grid"
@@ -121,7 +116,7 @@ def probing(
         factors,
         spec.model_copy(update={"kind": spec.kind or usual, "members": spec.members or 1024}),
     )
-    catalogue, owner = list[dict[str, Any]](), list[int]()
+    catalogue, owner = list[dict[str, object]](), list[int]()
     for factor in factors:
         entries, scale = factor.entries, factor.range.slope_scale()
         if options.method == "derivative" and not scale["range"]:
@@ -132,15 +127,13 @@ def probing(
         places = entries.places()
         about = {"parameter": entries.name, **scale}
         if options.by_entry and factor.width > 1 and not factor.range.shape:
+            dims = names.dims(entries.name, entries.base.shape)
+            axes = zip(map(axis_of, dims), entries.base.shape, strict=True)
+            labels = [names.labels.get(axis, range(size)) for axis, size in axes]
             for place in places:
-                names = [
-                    str(labels[axis_of(dim)][i] if axis_of(dim) in labels else i)
-                    for dim, i in zip(dims[entries.name], place, strict=True)
-                ]
+                index = ", ".join(str(own[i]) for own, i in zip(labels, place, strict=True))
                 owner.append(len(catalogue))
-                catalogue.append(
-                    {"name": f"{entries.name}[{', '.join(names)}]", "entries": [place], **about}
-                )
+                catalogue.append({"name": f"{entries.name}[{index}]", "entries": [place], **about})
         else:
             owner.extend(itertools.repeat(len(catalogue), factor.width))
             catalogue.append({"name": factor.key, "entries": places, **about})
@@ -154,4 +147,4 @@ def probing(
             f"and at most {MOST_FACTORS:,} factors and {MOST_MEMBERS:,} solves."
         )
     own = kind(size, len(owner), spec.seed, tuple(owner)) if kind else plain.points
-    return Probing(factors, own, plain.table, options, catalogue)
+    return SensitivityDesign(factors, own, plain.table, options, catalogue)

@@ -1,7 +1,7 @@
 """From a spec's [model], [mixing] and [[interventions]] tables to a model."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +15,8 @@ from jmix.mixing.two_sex import SameGroups, TwoSexMixing
 from jmix.models.base import Model
 from jmix.models.epidemic.base import Epidemic
 from jmix.models.interventions import Intervention
-from jmix.parameters import Rule, find
+from jmix.parameters import Module, Rule, find
+from jmix.spec.schema import Tables
 from jmix.spec.user_code import load_model_class
 from jmix.tables.labels import check_distinct
 from jmix.tables.values import Reader
@@ -35,7 +36,7 @@ def check_labels(key: str, labels: Any) -> tuple[str, ...]:
     return names
 
 
-def model_class(table: Any, reader: Reader) -> type[Model]:
+def model_class(table: object, reader: Reader) -> type[Model]:
     """The class that a [model] table names. The names of its groups go to the reader."""
     table = _as_table("model", table)
     for key, axis in LABELS.items():
@@ -58,7 +59,7 @@ class Builder:
     reader: Reader
     varied: Collection[str]
 
-    def model(self, table: Any, mixing: Any, interventions: Any) -> Model:
+    def model(self, table: object, mixing: object, interventions: Sequence[object]) -> Model:
         if isinstance(table, Model):
             if mixing is not None or interventions:
                 raise InputError(
@@ -87,7 +88,7 @@ class Builder:
         ]
         return kind(**values, interventions=changes) if changes else model
 
-    def _mixing(self, table: Any, prefix: str, *, two_sex: bool) -> Any:
+    def _mixing(self, table: object, prefix: str, *, two_sex: bool) -> eqx.Module:
         check_nesting(prefix.count("parts."))
         if isinstance(table, eqx.Module):
             return table
@@ -117,7 +118,7 @@ class Builder:
             return SameGroups(kind(**self._fields("mixing", kind, table, prefix, SameGroups.AXES)))
         return kind(**self._fields("mixing", kind, table, prefix, {}))
 
-    def _intervention(self, table: Any, model: Model, number: int) -> Intervention:
+    def _intervention(self, table: object, model: Model, number: int) -> Intervention:
         table = _as_table("interventions", table)
         for way in table.keys() & {"set", "scale"}:
             changes = _as_table(way, table[way]).items()
@@ -133,7 +134,7 @@ class Builder:
         return Intervention(**self._fields("interventions", Intervention, table, prefix, {}))
 
     def _fields(
-        self, name: str, kind: Any, table: Mapping[str, Any], prefix: str, axes: Mapping[str, str]
+        self, name: str, kind: type[Module], table: Tables, prefix: str, axes: Mapping[str, str]
     ) -> dict[str, Any]:
         """The arguments of a model or of one of its parts."""
         fields = {
@@ -158,7 +159,7 @@ class Builder:
                 values[key] = None
         return values
 
-    def _value(self, key: str, value: Any, rule: Rule) -> Any:
+    def _value(self, key: str, value: object, rule: Rule) -> object:
         if key in ("activity", "age") and isinstance(value, Mapping) and "kind" in value:
             table = dict(value)
             kind = _kind(key, table, kinds.DISTRIBUTIONS)
@@ -175,13 +176,13 @@ class Builder:
             )
 
 
-def _as_table(name: str, table: Any) -> dict[str, Any]:
+def _as_table(name: str, table: object) -> dict[str, Any]:
     if not isinstance(table, Mapping):
         raise InputError(f"{name}: got {table!r}. Give a table of keys and values.")
     return dict(table)
 
 
-def _kind(name: str, table: dict[str, Any], known: Mapping[str, Any]) -> Any:
+def _kind(name: str, table: dict[str, Any], known: Tables) -> Any:
     if "kind" not in table:
         for key in table:
             if "'kind'" in suggest(key, ["kind"]):
@@ -189,6 +190,6 @@ def _kind(name: str, table: dict[str, Any], known: Mapping[str, Any]) -> Any:
         raise InputError(f"{name}: it has no kind. {suggest('', known)}")
     kind = str(table.pop("kind"))
     if kind not in known:
-        own = ' For a model of your own, write kind = "FILE.py:CLASS".' * (name == "model")
+        own = ' For a model of your own, write kind = "FILE.py:CLASS".' if name == "model" else ""
         raise InputError(f"{name}: unknown kind {kind!r}. {suggest(kind, known)}{own}")
     return known[kind]

@@ -1,7 +1,7 @@
 """From a table of mean contacts in [mixing] to an observed mixing and the groups' activities."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jmix.errors import InputError, suggest
 from jmix.mixing.flows import Flows, centred_affinity
 from jmix.mixing.observed import Observed
 from jmix.parameters import BY_COUPLE, BY_PAIR, Rule, axis_of
+from jmix.spec.schema import Tables
 from jmix.tables.table import Table
 from jmix.tables.values import Reader
 
@@ -16,14 +17,12 @@ from jmix.tables.values import Reader
 class Filled(NamedTuple):
     """The [model] and [mixing] tables with what the data provide, and what to say of the data."""
 
-    model: dict[str, Any]
-    mixing: dict[str, Any]
+    model: Tables
+    mixing: Tables
     notes: tuple[str, ...] = ()
 
 
-def with_contacts(
-    model: Mapping[str, Any], mixing: Mapping[str, Any], reader: Reader, *, two_sex: bool
-) -> Filled:
+def with_contacts(model: Tables, mixing: Tables, reader: Reader, *, two_sex: bool) -> Filled:
     """Read `contacts`, whose row i holds the mean contacts of a person of group i."""
     for key in sorted(mixing.keys() - {"kind", "contacts"}):
         raise InputError(
@@ -64,9 +63,7 @@ def _in_order(table: Table, dims: tuple[str, ...], reader: Reader) -> Table:
     return table.with_rows(rows, "the model's groups").with_columns(columns, "the model's groups")
 
 
-def _population(
-    model: Mapping[str, Any], key: str, dim: str, size: int, reader: Reader
-) -> np.ndarray:
+def _population(model: Tables, key: str, dim: str, size: int, reader: Reader) -> np.ndarray:
     if key not in model:
         raise InputError(f"{key}: missing from [model]. Give that of the contacts.")
     rule = Rule(((dim,),), low=0, people=True)
@@ -111,9 +108,7 @@ def _reciprocal(
     return means, (*survey.notes, note)
 
 
-def _of_two_sexes(
-    model: Mapping[str, Any], couples: Flows, men: np.ndarray, women: np.ndarray
-) -> Filled:
+def _of_two_sexes(model: Tables, couples: Flows, men: np.ndarray, women: np.ndarray) -> Filled:
     """Men's partnerships are the women's too, so the table is reciprocal as it stands."""
     his, hers, total = couples.sum(axis=1), couples.sum(axis=0), couples.sum()
     if couples.min() < 0 or not total or hers[women == 0].any():

@@ -1,6 +1,7 @@
 """The outputs that [record] critical asks for: where a parameter brings R0 to 1."""
 
 import collections
+import dataclasses
 import re
 from collections.abc import Mapping
 
@@ -8,36 +9,30 @@ import numpy as np
 
 from jmix.analysis.outputs import Needs, Output
 from jmix.analysis.threshold import Critical
-from jmix.design.entries import base_name, find_entries
+from jmix.design.entries import find_entries
+from jmix.design.names import Names
 from jmix.errors import InputError
-from jmix.models.base import Model
 from jmix.models.epidemic.base import Epidemic
-from jmix.parameters import find
 
 
-def critical_outputs(
-    ranges: Mapping[str, tuple[float, float]],
-    model: Model,
-    sizes: Mapping[str, int],
-    labels: Mapping[str, tuple[str, ...]],
-) -> dict[str, Output]:
+def critical_outputs(ranges: Mapping[str, tuple[float, float]], names: Names) -> dict[str, Output]:
     """One output for each key, named `critical_` and the key's words."""
-    if ranges and not isinstance(model, Epidemic):
+    if ranges and not isinstance(names.model, Epidemic):
         raise InputError("critical: this model has no R0. Delete the key.")
-    if "r0" in ranges and model.unknowns():
+    if "r0" in ranges and names.model.unknowns():
         raise InputError("critical: R0 is 1 where r0 is 1. Name another parameter.")
-    if isinstance(model, Epidemic):
-        model = model.with_transmission()
+    if isinstance(names.model, Epidemic):
+        names = dataclasses.replace(names, model=names.model.with_transmission())
     outputs, uses = {}, collections.Counter(map(_name, ranges))
     for key, (low, high) in ranges.items():
-        found = find(model, base_name(key))
+        found = names.find(key)
         if found.value is None or found.path[0] == "interventions" or low >= high:
             raise InputError(
                 f"critical: give {found.name} a value in the model, and a range [low, high] to "
                 "search."
             )
         found.rule.check_range(key, np.array([low, high]))
-        entries = find_entries([key], model, sizes, labels, {})[key]
+        entries = find_entries([key], names, {})[key]
         # Labels such as "<5" and "5+" have the same words, and are told apart by their places.
         name = _name(key if uses[_name(key)] == 1 else f"{found.name} at {entries.places()[0]}")
         if name in outputs:

@@ -6,6 +6,7 @@ from typing import Any
 from jmix import kinds
 from jmix.models.base import Model
 from jmix.spec.build import LABELS
+from jmix.spec.schema import Tables
 from jmix.spec.user_code import origin
 
 
@@ -18,6 +19,6 @@ def describe_model(model: Model, labels: Mapping[str, Collection[str]]) -> dict[
     }
 
 
-def is_portable(resolved: Mapping[str, Any]) -> bool:
+def is_portable(resolved: Tables) -> bool:
     """Whether a resolved spec builds its model with no code but jmix's own."""
     return kinds.OPAQUE not in str(resolved) and resolved["model"]["kind"] in kinds.MODELS

@@ -10,11 +10,14 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pydantic
+from pydantic_core import ErrorDetails
 
 from jmix.design.schema import DesignSpec, Number, RangeSpec, SensitivitySpec, SpecTable
 from jmix.errors import InputError, suggest
 from jmix.tables.cells import decode, read_bytes
 
+# Tables as TOML or a user's dict gives them, before their values are checked.
+Tables = Mapping[str, Any]
 # Characters that look like a space, a quotation mark or a minus sign, or like nothing.
 _LOOKALIKE = re.compile(r"[^\S \t]|[\u200b-\u200d\u2060\u2018\u2019\u201c\u201d\u2212]")
 
@@ -52,7 +55,7 @@ class Spec(SpecTable):
     sensitivity: SensitivitySpec | None = None
 
 
-def parse(tables: Mapping[str, Any]) -> Spec:
+def parse(tables: Tables) -> Spec:
     """A spec from its tables."""
     try:
         return Spec.model_validate(dict(tables))
@@ -62,7 +65,7 @@ def parse(tables: Mapping[str, Any]) -> Spec:
         raise InputError(_explain(error)) from None
 
 
-def _explain(error: Any) -> str:
+def _explain(error: ErrorDetails) -> str:
     path = [str(step) for step in error["loc"] if not isinstance(step, int)]
     key, table = path[-1], _table_at(path[:-1])
     if error["type"] == "extra_forbidden":
@@ -92,7 +95,7 @@ def _explain(error: Any) -> str:
     return f"{key}: got {error['input']!r}. It must be {wanted.replace('a integer', 'an integer')}."
 
 
-def _table_at(path: list[str]) -> Any:
+def _table_at(path: list[str]) -> type[SpecTable]:
     if path[:1] == ["vary"] and len(path) > 1:
         return RangeSpec
     annotation = Spec.model_fields[path[0]].annotation if path else None
@@ -103,7 +106,7 @@ def _table_at(path: list[str]) -> Any:
     return next(tables, Spec)
 
 
-def read_spec(path: str | os.PathLike[str]) -> tuple[dict[str, Any], str]:
+def read_spec(path: str | os.PathLike[str]) -> tuple[Tables, str]:
     """A TOML file's tables, and its text."""
     text = decode(read_bytes(Path(path)), str(path)).replace("\r\n", "\n").replace("\r", "\n")
     try:

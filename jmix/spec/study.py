@@ -2,19 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jmix.analysis.ensemble import Inputs, Recorder
 from jmix.design import designs
-from jmix.parameters import Dims, axis_of, find
+from jmix.design.names import Names
+from jmix.parameters import Dims, axis_of
 from jmix.solve.problem import Results
 from jmix.spec.describe import describe_model
 from jmix.spec.landmarks import Given, given_member, whole_range
-
-Labels = Mapping[str, tuple[str, ...]]
+from jmix.spec.schema import Tables
 
 
 class Variable(NamedTuple):
@@ -32,10 +31,9 @@ class Study:
 
     design: designs.Design
     recorder: Recorder
-    sizes: Mapping[str, int]
-    labels: Labels
+    names: Names
     # The keys of [record] beyond outputs and times.
-    record: Mapping[str, Any]
+    record: Tables
     # What a reader of the result should know about its data.
     notes: tuple[str, ...] = ()
     given: Given | None = None
@@ -45,7 +43,7 @@ class Study:
         inputs = self.design.inputs(start, stop)
         return inputs | self.design.marks(start, stop) | self.recorder(inputs, threads)
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         """What a result keeps beside its spec, for its summary and its figures."""
         found = {
             "notes": list(self.notes),
@@ -63,11 +61,11 @@ class Study:
         """The result's variables. `status` comes last, since it marks the others as written."""
         recorder, variables = self.recorder, {}
         for name, values in self.probes.items():
-            dims = find(recorder.model, name).rule.dims(name, values.shape[1:], self.sizes)
+            dims = self.names.dims(name, values.shape[1:])
             variables[name] = Variable("input", name.replace("_", " "), dims, "float64")
         for name, output in recorder.outputs.items():
             variables[name] = Variable("output", output.meaning, output.dims, recorder.precision)
-        for name, meaning, dims in recorder.gradients.variables(recorder.model, self.sizes):
+        for name, meaning, dims in recorder.gradients.variables(recorder.model, self.names.sizes):
             variables[name] = Variable("gradient", meaning, dims, recorder.precision)
         for name in recorder.gradients.outputs:
             variables[f"d_{name}_exists"] = Variable(
@@ -82,7 +80,10 @@ class Study:
     @functools.cached_property
     def coordinates(self) -> dict[str, np.ndarray]:
         """The labels along every dimension but `member`."""
-        found, labels = {}, self.recorder.model.labels(self.labels)
+        found, labels = {}, self.recorder.model.labels(self.names.labels)
+        sizes = dict(self.names.sizes)
+        for output in self.recorder.outputs.values():
+            sizes |= dict(zip(output.dims[::-1], output.shape[::-1], strict=False))
         for dim in dict.fromkeys(
             dim for variable in self.variables.values() for dim in variable.dims
         ):
@@ -91,18 +92,18 @@ class Study:
             elif axis_of(dim) in labels:
                 found[dim] = np.array(labels[axis_of(dim)])
             else:
-                found[dim] = np.arange(self.sizes[axis_of(dim)])
+                found[dim] = np.arange(sizes[axis_of(dim)])
         return found
 
     @functools.cached_property
-    def resolved(self) -> dict[str, Any]:
+    def resolved(self) -> dict[str, object]:
         """The spec with its defaults filled in and its files written out."""
         recorder = self.recorder
         solve = dataclasses.asdict(recorder.settings) if recorder.settings else {}
         times = {"times": list(saved)} if (saved := solve.pop("times", ())) else {}
         solve = {key: value for key, value in solve.items() if value is not None}
         return {
-            **describe_model(recorder.as_given(), self.labels),
+            **describe_model(recorder.as_given(), self.names.labels),
             **self.design.describe(),
             "solve": solve | {"backend": recorder.backend, "precision": recorder.precision},
             "record": {"outputs": list(recorder.outputs), **times, **self.record},
