@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jmix.mixing import (
@@ -17,13 +18,15 @@ from jmix.mixing import (
     traits,
     two_sex,
 )
+from jmix.mixing.base import Mixing
 from jmix.mixing.two_sex import SameGroups
 from jmix.models import demography, individuals, mating
+from jmix.models.base import Model
 from jmix.models.epidemic import latent, one_sex, pairs
 from jmix.models.epidemic import two_sex as two_sex_models
 from jmix.models.interventions import Intervention
 
-MODELS: dict[str, Any] = {
+MODELS: dict[str, type[Model]] = {
     "sis": one_sex.SIS,
     "sir": one_sex.SIR,
     "seir": latent.SEIR,
@@ -38,7 +41,7 @@ MODELS: dict[str, Any] = {
 }
 
 # Of two names for one class, the later is the one that results record.
-MIXINGS: dict[str, Any] = {
+MIXINGS: dict[str, type[Mixing]] = {
     "general": families.General,
     "observed": observed.Observed,
     "proportionate": families.Proportionate,
@@ -61,7 +64,7 @@ MIXINGS: dict[str, Any] = {
 }
 
 # A one-sex family that is not here lends two sexes its affinity, through `SameGroups`.
-TWO_SEX_MIXINGS: dict[str, Any] = {
+TWO_SEX_MIXINGS: dict[str, type[two_sex.TwoSexMixing]] = {
     "general": two_sex.TwoSexGeneral,
     "observed": observed.TwoSexObserved,
     "proportionate": two_sex.Ross,
@@ -72,7 +75,7 @@ TWO_SEX_MIXINGS: dict[str, Any] = {
     "blend": two_sex.TwoSexBlend,
 }
 
-DISTRIBUTIONS: dict[str, Any] = {
+DISTRIBUTIONS: dict[str, type[continuous.Distribution]] = {
     "exponential": continuous.Exponential,
     "lognormal": continuous.Lognormal,
     "bounded": continuous.Bounded,
@@ -87,18 +90,19 @@ _KINDS = {
 }
 
 
-def describe(part: Any) -> Any:
+def describe(part: object) -> Any:
     """A model or one of its parts as the table that would build it, values and all."""
-    if isinstance(part, SameGroups):
-        return describe(part.mixing)
-    if isinstance(part, tuple | list):
-        return [describe(item) for item in part]
-    if isinstance(part, dict):
-        return {key: describe(value) for key, value in part.items()}
-    if eqx.is_array(part):
-        return np.asarray(part).tolist()
-    if part is None or isinstance(part, str | bool | int | float):
-        return part
+    match part:
+        case SameGroups():
+            return describe(part.mixing)
+        case tuple() | list():
+            return [describe(item) for item in part]
+        case dict():
+            return {key: describe(value) for key, value in part.items()}
+        case jax.Array() | np.ndarray() | np.generic():
+            return np.asarray(part).tolist()
+        case None | str() | int() | float():
+            return part
     opaque = f"{OPAQUE}{getattr(part, '__qualname__', type(part).__qualname__)}>"
     if not isinstance(part, eqx.Module):
         return opaque

@@ -16,7 +16,7 @@ from jmix.plot.panels import Series, words
 from jmix.plot.sensitivity import bars, over_entries
 from jmix.results.coverage import attribute
 from jmix.results.opening import ResultSource, named, open_result
-from jmix.results.sensitivity import index_names, is_probing, sensitivity_indices
+from jmix.results.sensitivity import has_indices, index_names, sensitivity_indices
 from jmix.sweep.sample import sample_members, with_outputs
 
 MOST_MEMBERS_DRAWN = 2000
@@ -44,6 +44,15 @@ def plot_result(
             with the lowest and the highest output; or an "overview" of all four. For a
             sensitivity job, that and "sensitivity" draw its indices.
         outputs: which to draw. By default, the first that were recorded.
+
+    >>> import jmix
+    >>> model = {"kind": "sis", "population": [2000, 18000], "activity": [7, 1],
+    ...          "initial_prevalence": 0.01, "transmission": 0.5, "recovery": 2.1}
+    >>> spec = {"model": model, "mixing": {"kind": "preferred"}, "record": {"outputs": ["r0"]},
+    ...         "vary": {"fraction": {"values": [0, 0.5, 1]}}}
+    >>> figure = jmix.plot_result(jmix.run(spec), "inputs")
+    >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
+    ('fraction', 'R0')
     """
     if kind not in ("overview", *_NEEDS):
         raise InputError(f"kind: unknown choice {kind!r}. {suggest(kind, ['overview', *_NEEDS])}")
@@ -66,7 +75,7 @@ def plot_result(
     telling = [name for name in kept if name != "assortativity" and _varies(sample[name])]
     chosen = list(outputs or telling or recorded)
 
-    if is_probing(result) and kind in ("overview", "sensitivity"):
+    if has_indices(result) and kind in ("overview", "sensitivity"):
         rows, sample = _sensitivity(result, chosen), result
     elif kind == "overview":
         rows = [row for draw in _KINDS.values() for row in draw(sample, chosen)[:1]]
@@ -132,7 +141,7 @@ def _trajectories(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
     names = [name for name in outputs if "time" in sample[name].dims]
     if not names:
         sample = with_outputs(sample, ["prevalence"])
-        names = ["prevalence"] * ("prevalence" in sample)
+        names = ["prevalence"] if "prevalence" in sample else []
     drawn: list[Panel] = [functools.partial(panels.bands, array=sample[name]) for name in names]
     return [Row("Over time", drawn[start : start + 3]) for start in range(0, len(drawn), 3)]
 

@@ -45,7 +45,7 @@ class _Found(NamedTuple):
     withheld: str | None
 
 
-def is_probing(result: xr.Dataset) -> bool:
+def has_indices(result: xr.Dataset) -> bool:
     return "factors" in result.attrs
 
 
@@ -57,9 +57,22 @@ def sensitivity_indices(result: ResultSource, *, confidence: float = 0.95) -> xr
     member is left out whole and counted in `rows_lost`; above 1% of rows, the indices are NaN.
     They are NaN too for an output that varies by no more than rounding or the solver's tolerance.
     The attribute `withheld` gives each such output's reason, as JSON.
+
+    Args:
+        result: what `run_sensitivity` gave, or its folder.
+        confidence: the level of the intervals.
+
+    >>> import jmix
+    >>> model = {"kind": "sis", "population": [2000, 18000], "activity": [7, 1],
+    ...          "initial_prevalence": 0.01, "transmission": 0.5, "recovery": 2.1}
+    >>> spec = {"model": model, "mixing": {"kind": "preferred"}, "record": {"outputs": ["r0"]},
+    ...         "vary": {"fraction": {"uniform": [0, 1]}}}
+    >>> found = jmix.sensitivity_indices(jmix.run_sensitivity(spec))
+    >>> print(found["total"].sel(output="r0", factor="fraction").values.round(1))
+    1.0
     """
     result = open_result(result)
-    if not is_probing(result):
+    if not has_indices(result):
         raise InputError(
             "result: it comes from a plain sweep, and indices need their own design. Run jmix "
             "sensitivity."

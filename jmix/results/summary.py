@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jmix.results.coverage import attribute, coverage, drawn
 from jmix.results.opening import ResultSource, blocks, named, open_result
-from jmix.results.sensitivity import is_probing, ranking
+from jmix.results.sensitivity import has_indices, ranking
 from jmix.status import Status
 from jmix.text import Text, align, number
 
@@ -63,6 +63,17 @@ def summarise(result: ResultSource) -> str:
 
     It gives the quantiles of each output among the members that were solved, the share with
     R0 > 1, the failures by cause, and the speed. It works on a result in progress.
+
+    >>> import jmix
+    >>> model = {"kind": "sis", "population": [2000, 18000], "activity": [7, 1],
+    ...          "initial_prevalence": 0.01, "transmission": 0.5, "recovery": 2.1}
+    >>> spec = {"model": model, "mixing": {"kind": "preferred"}, "record": {"outputs": ["r0"]},
+    ...         "vary": {"fraction": {"values": [0, 0.5, 1]}}}
+    >>> print(jmix.summarise(jmix.run(spec)))
+    3 members of sis with preferred mixing, varying fraction (grid design)
+    ...
+    R0 > 1 in 66.7% of the solved members.
+    ...
     """
     result = open_result(result)
     members = result.sizes["member"]
@@ -123,9 +134,10 @@ def summarise(result: ResultSource) -> str:
     if stiff:
         lines.append(f"  {stiff:,} were solved by the implicit method, as stiff.")
     lines += _gradients(result)
-    return Text(
-        "\n".join([*lines, _speed(result), *(["", *ranking(result)] if is_probing(result) else [])])
-    )
+    lines.append(_speed(result))
+    if has_indices(result):
+        lines += ["", *ranking(result)]
+    return Text("\n".join(lines))
 
 
 def _table(result: xr.Dataset, spreads: list[_Spread]) -> list[str]:

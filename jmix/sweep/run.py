@@ -54,6 +54,14 @@ def run(
 
     Returns:
         Every varied input, every output and `status`, along the dimension `member`.
+
+    >>> import jmix
+    >>> model = {"kind": "sis", "population": [2000, 18000], "activity": [7, 1],
+    ...          "initial_prevalence": 0.01, "transmission": 0.5, "recovery": 2.1}
+    >>> spec = {"model": model, "mixing": {"kind": "preferred"}, "record": {"outputs": ["r0"]},
+    ...         "vary": {"fraction": {"values": [0, 0.5, 1]}}}
+    >>> print(jmix.run(spec)["r0"].values.round(3))
+    [0.863 1.221 1.667]
     """
     return run_study(
         load_study(spec),
@@ -133,12 +141,18 @@ def run_sensitivity(
         spec, out, options: as in `run`. [design] members counts the design's rows.
         method: "sobol", "morris", "prcc" or "derivative". It overrides the spec's [sensitivity].
         by_entry: whether each entry of phi, or of a list, is a factor of its own.
+
+    >>> import jmix
+    >>> model = {"kind": "sis", "population": [2000, 18000], "activity": [7, 1],
+    ...          "initial_prevalence": 0.01, "transmission": 0.5, "recovery": 2.1}
+    >>> spec = {"model": model, "mixing": {"kind": "preferred"}, "record": {"outputs": ["r0"]},
+    ...         "vary": {"fraction": {"uniform": [0, 1]}}}
+    >>> result = jmix.run_sensitivity(spec, method="prcc")
+    >>> print(jmix.sensitivity_indices(result)["prcc"].values.round(2))
+    [[1.]]
     """
-    chosen = {
-        key: value
-        for key, value in {"method": method, "by_entry": by_entry}.items()
-        if value is not None
-    }
+    given = {"method": method, "by_entry": by_entry}
+    chosen = {key: value for key, value in given.items() if value is not None}
     with opened(spec) as (parsed, reader):
         table = (parsed.sensitivity.model_dump() if parsed.sensitivity else {}) | chosen
         own = parse({"model": None, "sensitivity": table}).sensitivity
