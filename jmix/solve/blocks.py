@@ -3,11 +3,10 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from jmix.solve.problem import Ensemble, Layout, Outputs, Results
 from jmix.solve.sizes import largest_array
@@ -20,11 +19,9 @@ def block_size(layout: Layout, *, with_state: bool = True) -> int:
     On a CPU they should fit in a core's cache; a GPU needs enough to fill it, within its memory.
     The size depends on nothing else, because XLA rounds differently at different sizes.
     """
-    state = (
-        jax.eval_shape(lambda own: layout.member(own).initial_state(), layout.shapes)
-        if with_state
-        else ()
-    )
+    state = ()
+    if with_state:
+        state = jax.eval_shape(lambda own: layout.member(own).initial_state(), layout.shapes)
     numbers = max(sum(shape.size for shape in jax.tree.leaves((layout.shapes, state))), 1)
     if platform() == "cpu":
         return int(np.clip(2 ** round(math.log2(2**14 / numbers)), 2, 32))
@@ -85,6 +82,6 @@ def evaluation_size(layout: Layout) -> int:
     return int(np.clip(most // largest, 1, 8 * block_size(layout, with_state=False)))
 
 
-def vmapped(function: Callable[[Any], Outputs], layout: Layout, size: int) -> Compiled:
+def vmapped(function: Callable[[PyTree], Outputs], layout: Layout, size: int) -> Compiled:
     """A function of one member, for an ensemble."""
     return Compiled(lambda arrays, _, size: layout.vmap(function, size)(arrays), size)

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-import math
+import sys
 import threading
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Iterable
+from typing import Literal
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jmix.errors import InputError
 from jmix.solve.blocks import block_size, evaluation_size, vmapped
@@ -28,14 +29,14 @@ Runner = Callable[[Ensemble, int], Results]
 
 # Under vmap all lanes step until the last member is done, and in reverse each step is kept. So
 # members that need more steps than the first of these are solved again, on few lanes.
-_STEPS = {"forward": (2048, math.inf), "reverse": (512, 2**15)}
+_STEPS = {"forward": (2048, sys.maxsize), "reverse": (512, 2**15)}
 # Directions for each output, above which derivatives cost less in reverse through diffrax.
 _MOST_FORWARD = {"fused": 100, "diffrax": 4}
 # Threads that start together would each compile the same code.
 _COMPILING = threading.RLock()
 
 
-class Attempt:
+class LazyRunner:
     """One way to solve members, which is built and compiled only if some member comes to it."""
 
     def __init__(self, build: Callable[[], Runner], *, stiff: bool = False) -> None:
@@ -54,7 +55,7 @@ class Engine:
     backend: str
     reason: str
     # Each takes the members that ran out of steps in the one before.
-    attempts: tuple[Attempt, ...]
+    attempts: tuple[LazyRunner, ...]
     # The digest of the user's code, under which each attempt is compiled when its turn comes.
     edition: str | None = None
 
@@ -68,9 +69,8 @@ class Engine:
         for attempt in later:
             left = np.flatnonzero(results["status"] == Status.STEP_LIMIT)
             if left.size:
-                again = attempt.runner(ensemble.take(left), threads) | {
-                    "stiff": np.array(attempt.stiff)
-                }
+                again = attempt.runner(ensemble.take(left), threads)
+                results["stiff"][left] = attempt.stiff
                 for name in results.keys() & again.keys():
                     results[name][left] = again[name]
         return results
@@ -104,7 +104,7 @@ def _engine(
             return build(_Request(layout, settings, backend, platform(), digest, members))
 
 
-def _fused(program: Callable[[Any], Program], request: _Request) -> tuple[Kernel | None, str]:
+def _fused(program: Callable[..., Program], request: _Request) -> tuple[Kernel | None, str]:
     """The kernel if it should and can be used, and the reason for the choice."""
     backend = request.backend
     if backend == "diffrax":
@@ -145,11 +145,15 @@ def _reverse(layout: Layout, settings: Settings, lanes: int) -> Runner:
     if not settings.times:
         return slopes
 
-    def plain(part: Any) -> Callable[..., Any]:
+    def plain(part: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda problem, *rest: part(problem.moved(np.zeros(problem.directions)), *rest)
 
-    samples = Pool(Program(*map(plain, _adaptive(settings))), layout, settings.times, lanes)
+    parts: Iterable[Callable[..., PyTree]] = _adaptive(settings)._asdict().values()
+    samples = Pool(Program(*map(plain, parts)), layout, settings.times, lanes)
     return lambda *args: samples(*args) | slopes(*args)
+
+
+_WAYS = {"forward": _forward, "reverse": _reverse}
 
 
 def solver(
@@ -170,42 +174,37 @@ def _solver(request: _Request) -> Engine:
     problem = layout.member(layout.shapes)
     if isinstance(problem, Iteration):
         kernel, reason = _fused(iterated, request)
-        only = Attempt(
+        only = LazyRunner(
             lambda: kernel or Pool(iterated(settings), layout, settings.times, block_size(layout))
         )
         return Engine("fused" if kernel else "diffrax", reason, (only,), request.edition)
 
-    spread = 0 if settings.stiff else problem.directions / max(len(problem.differentiated), 1)
-    kernel, reason = (
-        None,
-        f"{problem.directions} derivatives cost less in reverse, which only diffrax has",
-    )
-    if backend != "auto" or spread <= _MOST_FORWARD["fused"]:
+    per_output = 0 if settings.stiff else problem.directions / max(len(problem.differentiated), 1)
+    kernel = None
+    reason = f"{problem.directions} derivatives cost less in reverse, which only diffrax has"
+    if backend != "auto" or per_output <= _MOST_FORWARD["fused"]:
         kernel, reason = _fused(_adaptive, request)
-    way = "reverse" if spread > _MOST_FORWARD["diffrax"] else "forward"
+    way = "reverse" if per_output > _MOST_FORWARD["diffrax"] else "forward"
 
-    def on_diffrax(build: Callable[..., Runner], fewer: int, **changes: Any) -> Runner:
+    def on_diffrax(build: Callable[..., Runner], fewer: int, own: Settings) -> Runner:
         lanes = block_size(layout)
-        return build(
-            layout, dataclasses.replace(settings, **changes), max(lanes // fewer, min(lanes, 4))
-        )
+        return build(layout, own, max(lanes // fewer, min(lanes, 4)))
 
     def implicit() -> Runner:
         # The model's functions were checked with the first kernel.
         stiff = dataclasses.replace(settings, stiff=True)
         retry = dataclasses.replace(request, settings=stiff, backend="auto", members=None)
         again = kernel and _fused(_adaptive, retry)[0]
-        return again or on_diffrax(_forward, 16, stiff=True)
+        return again or on_diffrax(_forward, 16, stiff)
 
-    attempts = [Attempt(lambda: kernel, stiff=bool(settings.stiff))] if kernel else []
+    attempts = [LazyRunner(lambda: kernel, stiff=bool(settings.stiff))] if kernel else []
     limits = () if kernel else sorted({min(limit, settings.max_steps) for limit in _STEPS[way]})
     for limit, fewer in zip(limits, (1, 16), strict=False):
-        build = functools.partial(
-            on_diffrax, _reverse if way == "reverse" else _forward, fewer, max_steps=limit
-        )
-        attempts.append(Attempt(build, stiff=bool(settings.stiff)))
+        own = dataclasses.replace(settings, max_steps=limit)
+        build = functools.partial(on_diffrax, _WAYS[way], fewer, own)
+        attempts.append(LazyRunner(build, stiff=bool(settings.stiff)))
     if settings.stiff is None:
-        attempts.append(Attempt(implicit, stiff=True))
+        attempts.append(LazyRunner(implicit, stiff=True))
     return Engine("fused" if kernel else "diffrax", reason, tuple(attempts), request.edition)
 
 
@@ -222,7 +221,7 @@ def _calling(_: None) -> Program:
 def _evaluator(request: _Request) -> Engine:
     layout = request.layout
     kernel, reason = _fused(_calling, request)
-    only = Attempt(
+    only = LazyRunner(
         lambda: kernel or vmapped(lambda member: member(), layout, evaluation_size(layout))
     )
     return Engine("fused" if kernel else "diffrax", reason, (only,), request.edition)
@@ -242,13 +241,10 @@ class Engines:
         """The solver for these members, or without settings their evaluator."""
         key = (ensemble.layout, settings, backend, platform())
         if key not in self._found:
-            engine = (
-                solver(ensemble.layout, settings, backend, ensemble)
-                if settings
-                else evaluator(ensemble.layout, backend, ensemble)
-            )
+            build = _solver if settings else _evaluator
+            engine = _engine(build, ensemble.layout, settings, backend, ensemble)
             # A result records its last engine, so that one speaks for any that ran elsewhere.
-            others = [own for own in self._found.values() if own.backend != engine.backend]
+            others = [own for own in [*self._found.values()] if own.backend != engine.backend]
             if others:
                 rest = f"some outputs ran on {others[0].backend}, because {others[0].reason}"
                 engine = dataclasses.replace(engine, reason=f"{engine.reason}; {rest}")

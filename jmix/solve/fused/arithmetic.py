@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jmix.solve.fused.ir import Function
 
@@ -12,7 +13,7 @@ Emit = Callable[..., str]
 
 
 class Operation(NamedTuple):
-    fold: Any
+    fold: Callable[..., ArrayLike]
     emit: Emit
     identity: float | None = None
 
@@ -71,9 +72,8 @@ def _polynomial(f: Function, x: str, coefficients: Sequence[float]) -> str:
     terms = [f.number(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms = [_add(f, low, _mul(f, high, x)) for low, high in pairs] + terms[
-            len(terms) // 2 * 2 :
-        ]
+        unpaired = terms[-1:] if len(terms) % 2 else []
+        terms = [_add(f, low, _mul(f, high, x)) for low, high in pairs] + unpaired
         x = _mul(f, x, x)
     return terms[0]
 
@@ -136,8 +136,8 @@ def _round_away(x: np.ndarray) -> np.ndarray:
     return np.where(np.abs(x - whole) >= 0.5, whole + np.sign(x), whole)
 
 
-def _vectorised(function: Callable[[float], float]) -> Any:
-    return np.vectorize(function, otypes=[float])
+def _in_numpy(name: str) -> Callable[..., ArrayLike]:
+    return getattr(np, name, None) or np.vectorize(getattr(math, name), otypes=[float])
 
 
 # The JAX primitives that are left to the C maths library's function of the same name.
@@ -181,8 +181,5 @@ OPERATIONS: dict[str, Operation] = {
     # Marks a flag that has become a number, for the rule that multiplies.
     "from_flag": Operation(lambda a: a, lambda f, a: a),
     "plus_zero": Operation(lambda a: a + 0.0, lambda f, a: _add(f, a, f.number(0))),
-    **{
-        name: Operation(getattr(np, name, None) or _vectorised(getattr(math, name)), _library(name))
-        for name in LIBRARY
-    },
+    **{name: Operation(_in_numpy(name), _library(name)) for name in LIBRARY},
 }

@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from jmix.solve.fused.arithmetic import LIBRARY
 from jmix.solve.fused.graph import Graph, Node, UnsupportedError, compact
-from jmix.solve.fused.rules import Rules, dtype_of, narrowed, wrapped
+from jmix.solve.fused.rules import Rules, dtype_of, narrowed, type_of, wrapped
 
 RULES = Rules()
 
@@ -192,9 +191,8 @@ def _integer_power(g: Graph, equation: JaxprEqn, x: Node) -> Node:
 @RULES("select_n")
 def _select(g: Graph, equation: JaxprEqn, which: Node, result: Node, *cases: Node) -> Node:
     for number, case in enumerate(cases, 1):
-        result = g.map(
-            "select", which if len(cases) == 1 else g.map("eq", which, number), case, result
-        )
+        chosen = which if len(cases) == 1 else g.map("eq", which, number)
+        result = g.map("select", chosen, case, result)
     return result
 
 
@@ -206,8 +204,8 @@ def _iota(g: Graph, equation: JaxprEqn) -> Node:
 
 
 @RULES("empty", "empty2")
-def _empty(g: Graph, equation: Any) -> Node:
-    return g.constant(np.zeros(equation.outvars[0].aval.shape))
+def _empty(g: Graph, equation: JaxprEqn) -> Node:
+    return g.constant(np.zeros(type_of(equation.outvars[0]).shape))
 
 
 # Reductions

@@ -13,17 +13,16 @@ it is far larger than the differences among those answers.
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, PyTree, Shaped
 
 from jmix.solve.cache import keep, recall
 from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.kernel import Kernel
 from jmix.solve.probes import probe
-from jmix.solve.problem import Ensemble, Iteration, Layout, Program, Results, Settings
+from jmix.solve.problem import Ensemble, Iteration, Layout, Outputs, Program, Results, Settings
 from jmix.tracing import edition
 
 MEMBERS = 4
@@ -57,7 +56,7 @@ def check(kernel: Kernel, members: Ensemble, settings: Settings | None) -> None:
     keep(_key(kernel), b"")
 
 
-def compile_quickly(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+def compile_quickly(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
     """A JAX function that is to run only a few times, compiled in the least time."""
     lowered = jax.jit(function).lower(*args)
     # XLA's older code generator takes a third of the time. Its options change between versions.
@@ -111,10 +110,10 @@ def _with_moments(members: Ensemble, settings: Settings | None) -> Ensemble:
 
 
 def _compare_one(
-    found: Results, reference: Callable[[Any], Any], arrays: Sequence[Shaped[np.ndarray, "..."]]
+    found: Results, reference: Callable[..., Outputs], arrays: Sequence[Shaped[np.ndarray, "..."]]
 ) -> None:
     @functools.cache
-    def nudged() -> list[Any]:
+    def nudged() -> list[Outputs]:
         random = np.random.default_rng(0)
 
         def nudge(array: np.ndarray) -> np.ndarray:

@@ -10,10 +10,10 @@ repeat:
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jmix.solve.fused.emit import Emitter
 from jmix.solve.fused.graph import Graph, Node, invariants
@@ -47,7 +47,7 @@ def write_kernel(program: Program, layout: Layout, saves: int, target: Target) -
     return source
 
 
-def _nodes(tree: Any) -> list[Node]:
+def _nodes(tree: PyTree[Value]) -> list[Node]:
     return [value.node for value in jax.tree.leaves(tree)]
 
 
@@ -58,7 +58,7 @@ class _Driver:
         refilling, self.stepping, self.saving = g.new_loop(), g.new_loop(), g.new_loop()
         arrays = [Value(g.variable(a.shape, refilling), a.dtype) for a in layout.shapes]
 
-        def trace(function: Callable[..., Any], *args: Any) -> Any:
+        def trace(function: Callable[..., PyTree], *args: PyTree[Value]) -> PyTree[Value]:
             return call(g, lambda own, *rest: function(layout.member(own), *rest), arrays, *args)
 
         self.inputs = _nodes(arrays)

@@ -71,6 +71,7 @@ class Emitter:
     def __init__(self, function: Function, accumulators: int) -> None:
         self.f = function
         self._accumulators = accumulators
+        # An array has a View, a loop, call or guard a list of them, and a routine its Body.
         self._views: collections.ChainMap[Node, Any] = collections.ChainMap()
 
     @contextlib.contextmanager
@@ -98,16 +99,13 @@ class Emitter:
 
     def sources(self, variables: Sequence[Node], values: Sequence[Node]) -> list[Node]:
         """What `assign` must compute. A choice of a variable or its update is made in place."""
-        return [
-            source
-            for variable, value in zip(variables, values, strict=True)
-            for source in (
-                value.args[:2]
-                if value.op == "select" and value.args[2] is variable and value not in self._views
-                else [value]
-            )
-            if value is not variable
-        ]
+        sources: list[Node] = []
+        for variable, value in zip(variables, values, strict=True):
+            if value.op == "select" and value.args[2] is variable and value not in self._views:
+                sources += value.args[:2]
+            elif value is not variable:
+                sources.append(value)
+        return sources
 
     def assign(self, variables: Sequence[Node], values: Sequence[Node]) -> None:
         """Overwrite variables, all at the same instant."""
@@ -130,7 +128,7 @@ class Emitter:
             else:
                 self._views[step] = self._emit(step)
 
-    def _emit(self, node: Node) -> Any:
+    def _emit(self, node: Node) -> View | list[View]:
         match node.op:
             case "constant":
                 core = np.ascontiguousarray(compact(node.data)).reshape(compact(node.data).shape)
@@ -161,6 +159,7 @@ class Emitter:
             for variable in variables:
                 self.allocate(variable)
             with f.subroutine(size) as body, self.scope():
+                assert body.results
                 homes = _side_by_side(body.results, results)
                 self.compute(results, dict(zip(results, homes, strict=True)))
                 for view, result in zip(homes, results, strict=True):
@@ -229,44 +228,32 @@ class Emitter:
     def _reduce(
         self, shape: Shape, stored: Mapping[Node, View], reductions: Mapping[Node, View]
     ) -> None:
-        first = next(iter(reductions))
+        f, first = self.f, next(iter(reductions))
         axis, outer = first.data[1], first.shape
         operations = [OPERATIONS[node.data[0]] for node in reductions]
+        combiners = [functools.partial(operation.emit, f) for operation in operations]
         terms = [node.args[0] for node in reductions]
         # Spelled out, a large vector field spills registers and overflows the decoder's cache.
-        roomy = outer and not self.f.has_subroutines
+        roomy = outer and not f.has_subroutines
         looped = math.prod(shape) > (UNROLLED_TERMS if roomy else UNROLLED_ELEMENTS)
         tile = _tile(outer, max(self._accumulators // len(terms), 1)) if looped else outer
         for places in self._tiles(outer, tile):
             # With few sums in flight, split each, so that no addition waits for the one before.
             ways = 2 if len(places) * len(terms) <= 2 and shape[axis] >= 4 else 1
-            slots = np.arange(len(places) * len(terms) * ways).reshape(
-                len(places), len(terms), ways
-            )
-            sums = self.f.buffer(slots.size)
+            slots = positions((len(places), len(terms), ways))
+            sums = f.buffer(slots.size)
             for (_, number, _), slot in np.ndenumerate(slots):
-                self.f.store(sums, int(slot), self.f.number(operations[number].identity or 0))
+                f.store(sums, int(slot), f.number(operations[number].identity or 0))
             for indices in self._along(shape[axis], ways if looped else shape[axis]):
-                for (turn, index), (row, place) in itertools.product(
-                    enumerate(indices), enumerate(places)
-                ):
-                    values = self._at((*place[:axis], index, *place[axis:]), stored, terms)
-                    for slot, operation, value in zip(
-                        slots[row, :, turn % ways].tolist(), operations, values, strict=True
-                    ):
-                        self.f.store(
-                            sums, slot, operation.emit(self.f, self.f.load(sums, slot), value)
-                        )
+                for turn, index in enumerate(indices):
+                    for place, own in zip(places, slots[..., turn % ways].tolist(), strict=True):
+                        values = self._at((*place[:axis], index, *place[axis:]), stored, terms)
+                        for slot, combine, value in zip(own, combiners, values, strict=True):
+                            f.store(sums, slot, combine(f.load(sums, slot), value))
             for place, own in zip(places, slots.tolist(), strict=True):
-                for view, operation, parts in zip(
-                    reductions.values(), operations, own, strict=True
-                ):
-                    combine = functools.partial(operation.emit, self.f)
-                    self._store(
-                        view,
-                        place,
-                        functools.reduce(combine, (self.f.load(sums, i) for i in parts)),
-                    )
+                for view, combine, parts in zip(reductions.values(), combiners, own, strict=True):
+                    total = functools.reduce(combine, (f.load(sums, slot) for slot in parts))
+                    self._store(view, place, total)
 
     def _along(self, length: int, tile: int) -> Iterator[list[Index]]:
         """Cover an axis in tiles: the whole ones in a loop, if several, and then the rest."""
@@ -308,9 +295,8 @@ class Emitter:
         if counters and view.strides is None:
             core = compact(view.where)
             slots = View(core, np.broadcast_to(positions(core.shape), view.where.shape))
-            return self.f.read(
-                self.f.table(core.astype(np.int64)), self._offset(slots, place), "i64"
-            )
+            table = self.f.table(core.astype(np.int64))
+            return self.f.read(table, self._offset(slots, place), "i64")
         offset = int(view.where[tuple(index.offset for index in place)])
         moving = None
         for axis, counter in counters:
@@ -320,7 +306,7 @@ class Emitter:
         return offset if moving is None else self.f.pure(f"add nsw i64 {moving}, {offset}")
 
 
-def _side_by_side(buffer: Any, nodes: Sequence[Node]) -> list[View]:
+def _side_by_side(buffer: Buffer, nodes: Sequence[Node]) -> list[View]:
     starts = itertools.accumulate((node.size for node in nodes), initial=0)
     return [
         View(buffer, np.asarray(start + positions(node.shape)))

@@ -8,11 +8,12 @@ it costs nothing at run time. Equal nodes are made once, and constants are folde
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Int, Shaped
+from numpy.typing import ArrayLike
 
 from jmix.solve.fused.arithmetic import OPERATIONS
 
@@ -83,10 +84,10 @@ class Graph:
     """Makes nodes."""
 
     def __init__(self) -> None:
-        self._known: dict[Any, Node] = {}
+        self._known: dict[Hashable, Node] = {}
         self._loops = itertools.count()
 
-    def _node(self, op: str, args: Sequence[Node], shape: Shape, data: Any = None) -> Node:
+    def _node(self, op: str, args: Sequence[Node], shape: Shape, data: object = None) -> Node:
         detail = data
         if isinstance(data, np.ndarray):
             detail = (compact(data).shape, compact(data).tobytes())
@@ -96,7 +97,7 @@ class Graph:
             self._known[key] = Node(op, tuple(args), shape, data, loops)
         return self._known[key]
 
-    def constant(self, value: Any) -> Node:
+    def constant(self, value: ArrayLike) -> Node:
         value = np.asarray(value)
         core = compact(value).astype(np.float64)
         # Compared by their bits, since 0 equals -0 and NaN equals nothing.
@@ -132,8 +133,11 @@ class Graph:
                 start += part.size
         return self._node("take", (node,), where.shape, where)
 
-    def rearrange(self, move: Callable[..., Any], *nodes: Node) -> Any:
-        """Do to nodes what `move` does to NumPy arrays, if it only moves elements about."""
+    def rearrange(self, move: Callable[..., Positions | list[Positions]], *nodes: Node) -> Any:
+        """Do to nodes what `move` does to NumPy arrays, if it only moves elements about.
+
+        It gives a node, or a list of them where `move` gives a list.
+        """
         starts = itertools.accumulate((node.size for node in nodes), initial=0)
         moved = move(*(positions(n.shape) + start for n, start in zip(nodes, starts, strict=False)))
         if len(nodes) == 1:
@@ -164,7 +168,7 @@ class Graph:
         # XLA drops these too, though x + 0 is not x for x = -0. x * 0 stays, since x may be NaN.
         if op in ("add", "mul"):
             for neutral, other in (args, args[::-1]):
-                if neutral.uniform == (op == "mul"):
+                if neutral.uniform == OPERATIONS[op].identity:
                     return self.broadcast(other, shape)
         args = [self.broadcast(arg, shape) for arg in args]
         # Work on the repeats of broadcast operands is done once, and broadcast afterwards.
@@ -186,11 +190,11 @@ class Graph:
         for axis in sorted(axes, reverse=True):
             shape = node.shape[:axis] + node.shape[axis + 1 :]
             if node.shape[axis] == 0:
-                node = self.broadcast(self.constant(OPERATIONS[op].identity), shape)
+                node = self.broadcast(self.constant(OPERATIONS[op].identity or 0), shape)
             elif node.shape[axis] == 1:
                 node = self.take(node, positions(shape))
             elif node.op == "constant":
-                node = self.constant(OPERATIONS[op].fold.reduce(node.data, axis))
+                node = self.constant(cast(np.ufunc, OPERATIONS[op].fold).reduce(node.data, axis))
             else:
                 node = self._node("reduce", (node,), shape, (op, axis))
         return node
@@ -232,7 +236,7 @@ class Graph:
         return self._results(Node("guard", args, (), tuple(results), loops), results)
 
     def call(
-        self, key: Any, body: Callable[[list[Node]], list[Node]], operands: Sequence[Node]
+        self, key: Hashable, body: Callable[[list[Node]], list[Node]], operands: Sequence[Node]
     ) -> list[Node]:
         """A call of code that is emitted once for all calls with this key.
 

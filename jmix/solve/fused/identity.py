@@ -4,7 +4,6 @@ import dataclasses
 import enum
 import importlib.metadata
 import types
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -27,7 +26,7 @@ def _installation() -> str:
     return f"{digest} {loaded} {installed}"
 
 
-def _spell(part: Any) -> str:
+def _spell(part: object) -> str:
     if part is None or isinstance(part, str | int | float | enum.Enum):
         return repr(part)
     if isinstance(part, jax.ShapeDtypeStruct):
@@ -47,7 +46,7 @@ def _spell(part: Any) -> str:
     raise _ForeignError
 
 
-def identity(*parts: Any) -> str | None:
+def identity(*parts: object) -> str | None:
     """Text that changes whenever the code for these parts would; None unless all are jmix's."""
     try:
         return f"{_installation()} {_spell(parts)}"

@@ -8,14 +8,14 @@ applied for each value that it can take, and each lane selects its own.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
+from numpy.typing import ArrayLike
 
-from jmix.solve.fused.graph import Graph, Node, UnsupportedError, positions
+from jmix.solve.fused.graph import Graph, Node, Positions, Shape, UnsupportedError, positions
 from jmix.solve.fused.rules import Rules, dtype_of, narrowed
 
 RULES = Rules()
@@ -24,18 +24,16 @@ RULES = Rules()
 MOST_CASES = 256
 
 
-def _broadcast(
-    a: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any
-) -> Any:
+def _broadcast(a: Positions, shape: Shape, broadcast_dimensions: Shape, **_: object) -> Positions:
     new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(a, tuple(new)), shape)
 
 
-def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+def _slice(a: Positions, start_indices: Shape, limit_indices: Shape, strides: Shape) -> Positions:
     return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
 
 
-_MOVES: dict[str, Callable[..., Any]] = {
+_MOVES: dict[str, Callable[..., Positions | list[Positions]]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "squeeze": lambda a, dimensions: np.squeeze(a, tuple(dimensions)),
@@ -53,17 +51,16 @@ _MOVES: dict[str, Callable[..., Any]] = {
 
 
 @RULES(*_MOVES)
-def _move(g: Graph, equation: JaxprEqn, *args: Node) -> Any:
+def _move(g: Graph, equation: JaxprEqn, *args: Node) -> Node | list[Node]:
     move = functools.partial(_MOVES[equation.primitive.name], **equation.params)
     return g.rearrange(lambda *arrays: move(*map(np.asarray, arrays)), *args)
 
 
-def _by_jax(equation: JaxprEqn, *args: Any, **changes: Any) -> np.ndarray:
+def _by_jax(equation: JaxprEqn, *args: ArrayLike, **changes: int) -> np.ndarray:
     """Let JAX itself move the positions about, for the operations with intricate rules."""
     with jax.ensure_compile_time_eval():
-        return np.asarray(
-            equation.primitive.bind(*map(jnp.asarray, args), **equation.params | changes)
-        )
+        params = equation.params | changes
+        return np.asarray(equation.primitive.bind(*map(jnp.asarray, args), **params))
 
 
 @RULES("pad")
@@ -82,33 +79,26 @@ def _for_indices(
             computed = [n for i, n in zip(indices, lengths, strict=True) if i.op != "constant"]
             if index.size != 1 or math.prod(computed) > MOST_CASES:
                 raise UnsupportedError("with computed indices")
-            scalar, result = g.take(index, positions(())), None
+            scalar, fixed = g.take(index, positions(())), list(indices)
             # One case beyond each end stands for an index that is out of bounds.
-            for value in range(-1, length + 1):
-                fixed = [
-                    *indices[:number],
-                    g.constant(np.full(index.shape, value)),
-                    *indices[number + 1 :],
-                ]
+            fixed[number] = g.constant(np.full(index.shape, -1))
+            result = _for_indices(g, fixed, lengths, build)
+            for value in range(length + 1):
+                fixed[number] = g.constant(np.full(index.shape, value))
                 case = _for_indices(g, fixed, lengths, build)
-                result = (
-                    case
-                    if result is None
-                    else g.map("select", g.map("ge", scalar, value), case, result)
-                )
-            assert result is not None
+                result = g.map("select", g.map("ge", scalar, value), case, result)
             return result
     return build(*(np.clip(index.data, -(2**30), 2**30).astype(int) for index in indices))
 
 
-def _window(starts: Sequence[Any], shape: Sequence[int], sizes: Sequence[int]) -> tuple[slice, ...]:
+def _window(starts: Sequence[Positions], shape: Shape, sizes: Shape) -> tuple[slice, ...]:
     lows = [int(np.clip(s, 0, n - size)) for s, n, size in zip(starts, shape, sizes, strict=True)]
     return tuple(slice(low, low + size) for low, size in zip(lows, sizes, strict=True))
 
 
 @RULES("dynamic_slice")
 def _dynamic_slice(g: Graph, equation: JaxprEqn, x: Node, *starts: Node) -> Node:
-    def build(*at: Any) -> Node:
+    def build(*at: Positions) -> Node:
         return g.rearrange(lambda a: a[_window(at, x.shape, equation.params["slice_sizes"])], x)
 
     return _for_indices(g, starts, x.shape, build)
@@ -116,7 +106,7 @@ def _dynamic_slice(g: Graph, equation: JaxprEqn, x: Node, *starts: Node) -> Node
 
 @RULES("dynamic_update_slice")
 def _dynamic_update(g: Graph, equation: JaxprEqn, x: Node, update: Node, *starts: Node) -> Node:
-    def build(*at: Any) -> Node:
+    def build(*at: Positions) -> Node:
         def overwrite(a: np.ndarray, new: np.ndarray) -> np.ndarray:
             a = np.array(a)
             a[_window(at, x.shape, update.shape)] = new

@@ -247,11 +247,9 @@ class Function:
         for buffer in self._buffers:
             if buffer.in_memory or sum(buffer in body.touched for body in self._bodies) > 1:
                 # First fit among the buffers still in use, so that temporaries stay in the cache.
-                placed = sorted(
-                    (each for each in placed if each.last >= buffer.first), key=offsets.__getitem__
-                )
+                placed = [each for each in placed if each.last >= buffer.first]
                 offset = 0
-                for other in placed:
+                for other in sorted(placed, key=offsets.__getitem__):
                     if offsets[other] - offset >= buffer.size:
                         break
                     offset = offsets[other] + other.size
@@ -259,28 +257,20 @@ class Function:
                 placed.append(buffer)
         lines = list(self._globals)
         for body in self._bodies:
-            head = (
-                f"internal void {body.name}(ptr %work, ptr %results) noinline"
-                if body.results
-                else f"void {signature}"
-            )
-            lines += [
-                f'define {head} nounwind "min-legal-vector-width"="{64 * self.lanes}" {{',
-                *body.entry,
-            ]
+            head = f"void {signature}"
+            if body.results:
+                head = f"internal void {body.name}(ptr %work, ptr %results) noinline"
+            lines.append(f'define {head} nounwind "min-legal-vector-width"="{64 * self.lanes}" {{')
+            lines += body.entry
+            within = f"getelementptr inbounds {self.vector}, ptr"
             for buffer, places in body.touched.items():
                 if buffer in offsets:
-                    lines.append(
-                        f"{buffer.name} = getelementptr inbounds {self.vector}, ptr %work, i64 "
-                        f"{offsets[buffer]}"
-                    )
-                within = f"getelementptr inbounds {self.vector}, ptr {buffer.name}, i64 {{}}"
-                place = (
-                    within
-                    if buffer in offsets or buffer is body.results
-                    else f"alloca {self.vector}"
-                )
-                lines += [f"{buffer.name}.{i} = {place.format(i)}" for i in sorted(places)]
+                    lines.append(f"{buffer.name} = {within} %work, i64 {offsets[buffer]}")
+                for i in sorted(places):
+                    if buffer in offsets or buffer is body.results:
+                        lines.append(f"{buffer.name}.{i} = {within} {buffer.name}, i64 {i}")
+                    else:
+                        lines.append(f"{buffer.name}.{i} = alloca {self.vector}")
             lines += [*body.lines, "ret void", "}"]
         vectors = max((offset + buffer.size for buffer, offset in offsets.items()), default=0)
         return "\n".join(lines), vectors * self.lanes * 8

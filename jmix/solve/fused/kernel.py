@@ -5,7 +5,6 @@ import hashlib
 import json
 import math
 from collections.abc import Callable
-from typing import Any
 
 import llvmlite
 import numpy as np
@@ -26,7 +25,7 @@ class Kernel:
 
     def __init__(
         self,
-        program: Callable[[Any], Program],
+        program: Callable[..., Program],
         layout: Layout,
         settings: Settings | None = None,
         target: native.Target | None = None,

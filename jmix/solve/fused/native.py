@@ -4,7 +4,7 @@ import ctypes
 import dataclasses
 import functools
 import threading
-from typing import Any
+from collections.abc import Callable
 
 import llvmlite.binding as llvm
 
@@ -49,7 +49,7 @@ def host() -> Target:
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def _machine(target: Target) -> Any:
+def _machine(target: Target) -> llvm.TargetMachine:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     kind = llvm.Target.from_triple(target.triple)
@@ -71,12 +71,12 @@ def compile_object(text: str, target: Target) -> bytes:
         return machine.emit_object(module)
 
 
-def load(code: bytes, name: str, *argument_types: Any) -> Any:
+def load(code: bytes, name: str, *argument_types: type) -> Callable[..., None]:
     """A function of an object file for this host. Calling it releases the GIL."""
     with _LOCK:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
-        function: Any = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address(name))
-    function.engine = engine  # The code lives as long as its engine.
+        function = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address(name))
+    vars(function)["engine"] = engine  # The code lives as long as its engine.
     return function

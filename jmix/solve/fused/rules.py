@@ -5,9 +5,11 @@ UnsupportedError and the whole program is left to XLA.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Literal, Var
 
 from jmix.solve.fused.graph import Graph, Node, UnsupportedError
 
@@ -29,8 +31,12 @@ class Rules(dict[str, Rule]):
         return enter
 
 
-def dtype_of(variable: Any) -> np.dtype:
-    return variable.aval.dtype
+def type_of(variable: Var | Literal) -> ShapedArray:
+    return cast(ShapedArray, variable.aval)
+
+
+def dtype_of(variable: Var | Literal) -> np.dtype:
+    return type_of(variable).dtype
 
 
 def narrowed(g: Graph, result: Node, dtype: np.dtype, *, one_rounding: bool = False) -> Node:

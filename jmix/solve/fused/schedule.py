@@ -42,10 +42,8 @@ def schedule(roots: Sequence[Node], computed: Container[Node]) -> Iterator[Node 
         if (shape := _domain(first)) is None:
             yield first
             continue
-        fused, ahead = (
-            [first],
-            waiting[:_LOOK_AHEAD] if first.size > 1 or first.op == "reduce" else [],
-        )
+        fused = [first]
+        ahead = waiting[:_LOOK_AHEAD] if first.size > 1 or first.op == "reduce" else []
         for node in ahead:
             missing = [leaf for leaf in reads[node] if leaf not in computed]
             if not missing and node.op in ("constant", "take"):

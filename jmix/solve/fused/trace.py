@@ -18,14 +18,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike, DTypeLike
 
 from jmix.numerics import linear
 from jmix.solve.fused import calculating, indexing
 from jmix.solve.fused.arithmetic import OPERATIONS
 from jmix.solve.fused.graph import Graph, Node, UnsupportedError, positions
 from jmix.solve.fused.indexing import MOST_CASES
-from jmix.solve.fused.rules import EXACT_INTEGERS, Rules
+from jmix.solve.fused.rules import EXACT_INTEGERS, Rules, type_of
 from jmix.solve.sizes import largest_array
 
 # Two larger arrays in 8 lanes would outgrow the scratch memory, which shows only after long work.
@@ -33,6 +35,10 @@ MOST_NUMBERS = 2**21
 # A jitted function of this name is emitted once and then called, if it has more than so many
 # operations. Six copies of a large vector field would not fit in the instruction cache.
 SUBROUTINE, MOST_INLINED = "vector_field", 60
+
+# A jaxpr, with or without its constants. JAX's versions differ in which they give, and its class.
+Trace = Any
+Variable = Var | Literal
 
 RULES = Rules(calculating.RULES | indexing.RULES)
 
@@ -42,10 +48,10 @@ class Value:
     """A node with the type that JAX gives it: a leaf of the pytrees that `call` passes about."""
 
     node: Node
-    dtype: Any
+    dtype: DTypeLike
 
 
-def call(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
+def call(graph: Graph, function: Callable[..., PyTree], *args: PyTree[Value]) -> PyTree[Value]:
     """Call a JAX function on pytrees of Values, and give a pytree of Values."""
     shapes = jax.tree.map(lambda value: jax.ShapeDtypeStruct(value.node.shape, value.dtype), args)
     jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
@@ -55,22 +61,23 @@ def call(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(lambda result: Value(next(nodes), result.dtype), results)
 
 
-def _evaluate(graph: Graph, closed: Any, args: Sequence[Node]) -> list[Node]:
+def _evaluate(graph: Graph, closed: Trace, args: Sequence[Node]) -> list[Node]:
     constants = getattr(closed, "consts", ())
     jaxpr = closed if hasattr(closed, "invars") else closed.jaxpr
     known = dict(zip(jaxpr.invars, args, strict=True))
 
-    def constant(value: Any, variable: Any) -> Node:
+    def constant(value: ArrayLike, variable: Variable) -> Node:
+        array = type_of(variable)
         if not _is_real(variable):
-            return graph.unsupported(f"on {variable.aval.dtype}", variable.aval.shape, ())
-        if variable.aval.dtype.kind in "iu" and not _fits_float64(np.asarray(value)):
-            return graph.unsupported("on integers beyond 2**53", variable.aval.shape, ())
+            return graph.unsupported(f"on {array.dtype}", array.shape, ())
+        if array.dtype.kind in "iu" and not _fits_float64(np.asarray(value)):
+            return graph.unsupported("on integers beyond 2**53", array.shape, ())
         return graph.constant(value)
 
-    def read(variable: Any) -> Node:
-        return (
-            constant(variable.val, variable) if isinstance(variable, Literal) else known[variable]
-        )
+    def read(variable: Variable) -> Node:
+        if isinstance(variable, Literal):
+            return constant(variable.val, variable)
+        return known[variable]
 
     for variable, value in zip(jaxpr.constvars, constants, strict=True):
         known[variable] = constant(value, variable)
@@ -91,7 +98,7 @@ def _evaluate(graph: Graph, closed: Any, args: Sequence[Node]) -> list[Node]:
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _is_real(variable: Any) -> bool:
+def _is_real(variable: Variable) -> bool:
     dtype = getattr(variable.aval, "dtype", None)
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
@@ -102,10 +109,10 @@ def _fits_float64(integers: np.ndarray) -> bool:
 
 
 def _instead(
-    g: Graph, function: Callable[..., Any], equation: Any, args: Sequence[Node]
+    g: Graph, function: Callable[..., PyTree], equation: JaxprEqn, args: Sequence[Node]
 ) -> list[Node]:
     """Trace a function in the place of an equation."""
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(type_of, equation.invars)]
     return _evaluate(g, jax.make_jaxpr(function)(*shapes), args)
 
 
@@ -119,15 +126,14 @@ def _inline(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     return _evaluate(g, jaxpr, args)
 
 
-def _operations(closed: Any) -> int:
+def _operations(closed: Trace) -> int:
     """The arithmetic operations in a function, however large their arrays."""
     equations = (closed if hasattr(closed, "invars") else closed.jaxpr).eqns
     inner = [
         value for each in equations for value in each.params.values() if hasattr(value, "eqns")
     ]
-    return sum(each.primitive.name in OPERATIONS for each in equations) + sum(
-        map(_operations, inner)
-    )
+    own = sum(each.primitive.name in OPERATIONS for each in equations)
+    return own + sum(map(_operations, inner))
 
 
 @RULES("call_hi_primitive")
@@ -158,11 +164,9 @@ def _cond(g: Graph, equation: JaxprEqn, which: Node, *args: Node) -> Sequence[No
     for number, branch in enumerate(branches):
         taken = g.map("eq", which, number)
         values = g.guard(taken, args, _evaluate(g, branch, args))
-        results = (
-            [g.map("select", taken, *pair) for pair in zip(values, results or values, strict=True)]
-            if number
-            else values
-        )
+        if results:
+            values = [g.map("select", taken, *pair) for pair in zip(values, results, strict=True)]
+        results = values
     return results
 
 
@@ -182,13 +186,11 @@ def _scan(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     body, length = equation.params["jaxpr"], equation.params["length"]
 
     # JAX's versions describe the operands differently, but the stacked ones show by their rank.
-    def stacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim > b.ndim for a, b in zip(outer, inner, strict=True))
+    def stacked(outer: Sequence[Variable], inner: Sequence[jax.core.ShapedArray]) -> int:
+        return sum(type_of(a).ndim > b.ndim for a, b in zip(outer, inner, strict=True))
 
-    inputs, outputs = (
-        stacked(equation.invars, body.in_avals),
-        stacked(equation.outvars, body.out_avals),
-    )
+    inputs = stacked(equation.invars, body.in_avals)
+    outputs = stacked(equation.outvars, body.out_avals)
     carried = len(equation.outvars) - outputs
     fixed = len(args) - inputs - carried
     constants, state = args[:fixed], list(args[fixed : fixed + carried])
