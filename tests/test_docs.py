@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and its references are whole."""
+"""The manual's examples print what it says, its links work, and its references are whole."""
 
 import dataclasses
 import doctest
@@ -17,35 +17,65 @@ import jmix
 from jmix import kinds
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LOOSELY = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+def run_command(line, cli, monkeypatch):
+    """Run jmix, or a script that draws the figure that it is given. Return what was printed."""
+    program, *arguments = shlex.split(line)
+    if program == "jmix":
+        code, out, err = cli(*arguments)
+        assert code == 0, err
+        assert "Solved" not in out or "none failed" in out, out
+        return out
+    monkeypatch.setattr("sys.argv", arguments)
+    runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
+    assert Path(f"{arguments[1]}.png").read_bytes().startswith(b"\x89PNG")
+    return ""
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page, cli, monkeypatch):
-    """Blocks marked `console` set up or benchmark, and are not run here."""
-    text, names = page.read_text(), {}
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        assert language in ("python", "toml", "sh", "console")
+def test_a_page(page, cli, monkeypatch, capsys):
+    """A `text` block is what the block before it prints, where `...` stands for anything.
+
+    A `toml` block is added to the file that its first line names. `console` blocks set up or
+    benchmark, and are not run here.
+    """
+    names, printed, wrong = {}, "", []
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    for language, block in blocks:
         if language == "python":
             with jax.enable_x64(False):
                 exec(block, names)
+            printed = capsys.readouterr().out
+        elif language == "sh":
+            printed = "".join(run_command(line, cli, monkeypatch) for line in block.splitlines())
         elif language == "toml":
-            Path(block.split()[1]).write_text(block)
-        for program, *arguments in map(shlex.split, block.splitlines() if language == "sh" else ()):
-            if program == "jmix":
-                code, _, err = cli(*arguments)
-                assert code == 0, err
-            else:
-                monkeypatch.setattr("sys.argv", arguments)
-                runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
-                assert Path(f"{arguments[1]}.png").exists()
-    for file, _, heading in (link.partition("#") for link in re.findall(r"\]\((.*?)\)", text)):
+            with Path(block.split()[1].rstrip(",")).open("a") as file:
+                file.write(block)
+        elif language == "text":
+            if not doctest.OutputChecker().check_output(block, printed, LOOSELY):
+                wrong.append(f"The page says\n{block}but the example prints\n{printed}")
+        else:
+            assert language == "console"
+    assert not wrong, "\n".join(wrong)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((.*?)\)", page.read_text()):
+        file, _, heading = link.partition("#")
         target = page.parent / file if file else page
-        assert target.exists(), file
+        assert target.exists(), link
         if heading:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert heading in [
-                re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
-            ]
+            slugs = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+            assert heading in slugs, link
+
+
+def test_the_readme_lists_every_page():
+    listed = (ROOT / "README.md").read_text().split("## The manual")[1]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in listed] == []
 
 
 def test_the_docstrings_examples():
@@ -73,12 +103,37 @@ def test_the_references_name_everything():
         ] == []
 
 
+def test_the_results_page_names_every_status():
+    page = (ROOT / "docs/results.md").read_text()
+    rows = re.findall(r"^\| (-?\d+) \| `(\w+)`", page, re.MULTILINE)
+    assert rows == [(str(status.value), status.name.lower()) for status in jmix.Status]
+
+
+# What the comment at the top of an example study says of it, and how its members may fail.
+CLAIMS = {
+    "affinity_effect": lambda result: result["affinity_effect"].min() > 0,
+    "ages": lambda result: np.ptp(result["overall_attack_rate"].values) > 0.2,
+    "connected": lambda result: 0.02 < (result["status"] != 0).mean() < 0.08,
+    "core_group": lambda result: result["r0"].min() < 1 < result["r0"].max(),
+    "stability_region": lambda result: (result["disease_free_stable"] == (result["r0"] < 1)).all(),
+}
+FAILURES = {"connected": {jmix.Status.INVALID_MIXING}, "pairs": {jmix.Status.SINGLES_EXHAUSTED}}
+MAY_BE_NAN = ["critical_preference"]
+
+
 @pytest.mark.parametrize("name", [path.stem for path in sorted((ROOT / "sweeps").glob("*.toml"))])
-def test_an_example_study_can_be_copied_and_run(cli, name):
+def test_an_example_study_solves_as_it_says(cli, name):
     assert name in cli("examples")[1]
     assert cli("examples", name)[0] == 0
     # Its first members stand for all.
-    result = jmix.run(f"{name}.toml", "r.zarr", shard=(0, 10**9), chunk_size=8)
-    assert (result["status"][:8] == 0).any()
+    count = 8 if name == "individuals" else 128
+    result = jmix.run(f"{name}.toml", "r.zarr", shard=(0, 10**9), chunk_size=count)
+    result = result.isel(member=slice(count)).load()
+    assert set(result["status"].values.tolist()) - {0} == FAILURES.get(name, set())
+    solved = result.isel(member=result["status"].values == 0)
+    assert solved.sizes["member"] > count / 2
+    for output in solved.filter_by_attrs(role="output").drop_vars(MAY_BE_NAN, errors="ignore"):
+        assert np.isfinite(solved[output]).all(), output
+    assert name not in CLAIMS or CLAIMS[name](result)
     Path(f"{name}.toml").write_text("edited")
     assert "differs from the example" in cli("examples", name)[2]
