@@ -1,6 +1,12 @@
-"""The names by which a spec chooses a model, a mixing or a distribution, and back."""
+"""The names by which a spec chooses a model, a mixing or a distribution, and back.
+
+Each class declares its own name, as in `class SIS(OneSexContact, kind="sis")`. This module loads
+every file in mixing/ and models/ and gathers them, so a new kind needs no line here.
+"""
 
 import dataclasses
+import importlib
+import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,86 +14,33 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jmix.mixing import (
-    composite,
-    connected,
-    continuous,
-    families,
-    observed,
-    processes,
-    traits,
-    two_sex,
-)
+from jmix import mixing, models
 from jmix.mixing.base import Mixing
-from jmix.mixing.two_sex import SameGroups
-from jmix.models import demography, individuals, mating
+from jmix.mixing.continuous import Distribution
+from jmix.mixing.two_sex import SameGroups, TwoSexMixing
 from jmix.models.base import Model
-from jmix.models.epidemic import latent, one_sex, pairs
-from jmix.models.epidemic import two_sex as two_sex_models
 from jmix.models.interventions import Intervention
+from jmix.parameters import SPEC_NAMES, Module
 
-MODELS: dict[str, type[Model]] = {
-    "sis": one_sex.SIS,
-    "sir": one_sex.SIR,
-    "seir": latent.SEIR,
-    "two_sex_sis": two_sex_models.TwoSexSIS,
-    "two_sex_sir": two_sex_models.TwoSexSIR,
-    "pairs": pairs.Pairs,
-    "marriage": demography.Marriage,
-    "age_pairs": demography.AgePairs,
-    "mating": mating.Mating,
-    "individuals": individuals.Individuals,
-    "two_sex_individuals": individuals.TwoSexIndividuals,
-}
+for _package in (mixing, models):
+    for _file in pkgutil.walk_packages(_package.__path__, f"{_package.__name__}."):
+        importlib.import_module(_file.name)
 
-# Of two names for one class, the later is the one that results record.
-MIXINGS: dict[str, type[Mixing]] = {
-    "general": families.General,
-    "observed": observed.Observed,
-    "proportionate": families.Proportionate,
-    "preferred": families.Preferred,
-    "two_level": families.TwoLevel,
-    "seasonal": families.Seasonal,
-    "most_disassortative": families.MostDisassortative,
-    "dominance": families.Dominance,
-    "like_with_like": traits.LikeWithLike,
-    "neighbourhood": traits.Neighbourhood,
-    "gaussian_ridge": traits.GaussianRidge,
-    "ratio_ridges": traits.RatioRidges,
-    "stanley": processes.Stanley,
-    "two_phase": processes.Selective,
-    "selective": processes.Selective,
-    "structured": composite.Structured,
-    "blend": composite.Blend,
-    "connected": connected.Connected,
-    "rescaled": connected.Rescaled,
-}
 
+def _kinds_of(base: type[Module]) -> dict[str, Any]:
+    """The built-in subclasses of a base by name, in alphabetical order."""
+    own = [kind for kind in SPEC_NAMES if issubclass(kind, base)]
+    return dict(sorted((name, kind) for kind in own for name in SPEC_NAMES[kind]))
+
+
+MODELS = _kinds_of(Model)
+MIXINGS = _kinds_of(Mixing)
 # A one-sex family that is not here lends two sexes its affinity, through `SameGroups`.
-TWO_SEX_MIXINGS: dict[str, type[two_sex.TwoSexMixing]] = {
-    "general": two_sex.TwoSexGeneral,
-    "observed": observed.TwoSexObserved,
-    "proportionate": two_sex.Ross,
-    "ross": two_sex.Ross,
-    "rescaled": two_sex.TwoSexRescaled,
-    "biased": two_sex.Biased,
-    "semi_separable": two_sex.SemiSeparable,
-    "blend": two_sex.TwoSexBlend,
-}
-
-DISTRIBUTIONS: dict[str, type[continuous.Distribution]] = {
-    "exponential": continuous.Exponential,
-    "lognormal": continuous.Lognormal,
-    "bounded": continuous.Bounded,
-}
+TWO_SEX_MIXINGS = _kinds_of(TwoSexMixing)
+DISTRIBUTIONS = _kinds_of(Distribution)
 
 # Stands for an object that only the program that made it can rebuild.
 OPAQUE = "<Python object "
-_KINDS = {
-    kind: name
-    for known in (MODELS, MIXINGS, TWO_SEX_MIXINGS, DISTRIBUTIONS)
-    for name, kind in known.items()
-}
 
 
 def describe(part: object) -> Any:
@@ -110,7 +63,7 @@ def describe(part: object) -> Any:
     table = {key: value for key, value in values.items() if value not in (None, [], {})}
     if isinstance(part, Intervention):
         return table
-    return {"kind": _KINDS.get(type(part), opaque)} | table
+    return {"kind": SPEC_NAMES.get(type(part), [opaque])[-1]} | table
 
 
 def rebuild(table: Mapping[str, Any], *, two_sex: bool) -> Any:
@@ -121,8 +74,6 @@ def rebuild(table: Mapping[str, Any], *, two_sex: bool) -> Any:
         values["parts"] = [rebuild(part, two_sex=two_sex) for part in values["parts"]]
     if not two_sex:
         return MIXINGS[name](**values)
-    return (
-        TWO_SEX_MIXINGS[name](**values)
-        if name in TWO_SEX_MIXINGS
-        else SameGroups(MIXINGS[name](**values))
-    )
+    if name in TWO_SEX_MIXINGS:
+        return TWO_SEX_MIXINGS[name](**values)
+    return SameGroups(MIXINGS[name](**values))

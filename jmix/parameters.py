@@ -6,24 +6,26 @@ error messages all read that declaration, so a new model or family needs no code
 
 import collections
 import dataclasses
-import functools
 import math
 import textwrap
 import types
-from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from jmix.arrays import is_concrete
 from jmix.errors import InputError, suggest
 
 Dims = tuple[str, ...]
 Path = tuple[str | int, ...]
+# A model, a mixing, or anything else that holds parameters.
+Tree = TypeVar("Tree")
+Numbers = TypeVar("Numbers", np.ndarray, jax.Array)
 
 NUMBER: Dims = ()
 BY_GROUP: Dims = ("group",)
@@ -38,19 +40,33 @@ if TYPE_CHECKING:
     class _Base:
         """Fields convert what they are given, so to a type checker a module takes any numbers."""
 
-        __dataclass_fields__: ClassVar[dict[str, Any]]
+        __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
 
-        def __init__(self, *args: Any, **kwargs: Any) -> None: ...
+        def __init__(self, *args: object, **kwargs: object) -> None: ...
 
 else:
     _Base = eqx.Module
 
 
+# The names by which a spec may choose each class. Results record the last.
+SPEC_NAMES: dict[type["Module"], tuple[str, ...]] = {}
+
+
 class Module(_Base):
-    """A pytree of parameters, which prints with their values."""
+    """A pytree of parameters, which prints with their values.
+
+    One of jmix's own classes says here what a spec calls it, and is then known everywhere:
+    `class Preferred(AffinityMixing, kind="preferred")`. Results record the `kind`, and a spec may
+    also use the `alias`. A subclass inherits neither.
+    """
+
+    def __init_subclass__(cls, kind: str = "", alias: str = "", **options: object) -> None:
+        super().__init_subclass__(**options)
+        if kind and cls.__module__.startswith("jmix."):
+            SPEC_NAMES[cls] = (alias, kind) if alias else (kind,)
 
     def __repr__(self) -> str:
-        def shown(value: Any) -> str:
+        def shown(value: PyTree) -> str:
             if eqx.is_array(value) and is_concrete(value):
                 small = value.size <= 36
                 return repr(value.tolist()) if small else f"<{_describe_shape(value.shape)}>"
@@ -177,7 +193,7 @@ def parameter(
     return as_transmission(made) if transmission else made
 
 
-def as_transmission(field: Any) -> Any:
+def as_transmission(field: dataclasses.Field) -> dataclasses.Field:
     """Mark a field that `parameter` made as one that `r0` may take the place of."""
     if rule := field.metadata.get("rule"):
         marked = {**field.metadata, "rule": dataclasses.replace(rule, transmission=True)}
@@ -187,12 +203,13 @@ def as_transmission(field: Any) -> Any:
     return field
 
 
-def option(*choices: Any, **field: Any) -> Any:
+def option(*choices: str | bool | None, **field: Any) -> Any:
     """A field that holds one of a few words, the first by default."""
     return eqx.field(static=True, default=choices[0], metadata={"choices": choices}, **field)
 
 
-def as_numbers(value: Any) -> Any:
+def as_numbers(value: PyTree) -> PyTree:
+    """Numbers as an array. None, a function or a distribution stays as it is."""
     if value is None or callable(value) or isinstance(value, jax.Array | eqx.Module):
         return value
     if not is_concrete(value):
@@ -212,7 +229,8 @@ class Declared(NamedTuple):
 
     path: Path
     rule: Rule
-    value: Any
+    # An array, or None for one that was left out.
+    value: PyTree
     # Whether the model and its mixing both have a parameter of this name.
     shared: bool = False
 
@@ -231,7 +249,7 @@ class Declared(NamedTuple):
         return f"{'mixing' if self.path[0] == 'mixing' else 'model'}.{self.short_name}"
 
 
-def declared(tree: Any) -> Iterator[Declared]:
+def declared(tree: PyTree) -> Iterator[Declared]:
     """Every parameter of a model or a mixing, with those of its parts.
 
     A field's metadata may hold `axes`, which renames the dimensions of the parameters inside it,
@@ -242,7 +260,7 @@ def declared(tree: Any) -> Iterator[Declared]:
     return (found._replace(shared=counts[found.short_name] > 1) for found in everything)
 
 
-def _declared(tree: Any, path: Path) -> Iterator[Declared]:
+def _declared(tree: PyTree, path: Path) -> Iterator[Declared]:
     if isinstance(tree, tuple | list):
         for index, item in enumerate(tree):
             yield from _declared(item, (*path, index))
@@ -258,7 +276,7 @@ def _declared(tree: Any, path: Path) -> Iterator[Declared]:
                     yield found._replace(rule=found.rule.renamed(about.get("axes", {})))
 
 
-def find(tree: Any, name: str) -> Declared:
+def find(tree: PyTree, name: str) -> Declared:
     """The parameter with this name."""
     known = {found.name: found for found in declared(tree)}
     if name in known:
@@ -271,10 +289,10 @@ def find(tree: Any, name: str) -> Declared:
     raise InputError(f"{name}: not a number in the model or its mixing. {suggest(name, known)}")
 
 
-def replace(tree: Any, values: Mapping[Path, Any]) -> Any:
+def replace(tree: Tree, values: Mapping[Path, PyTree]) -> Tree:
     """A copy of the model with the parameters at these paths replaced."""
 
-    def places(root: Any) -> list[Any]:
+    def places(root: Tree) -> list[PyTree]:
         return [lookup(root, path) for path in values]
 
     if not values:
@@ -282,13 +300,11 @@ def replace(tree: Any, values: Mapping[Path, Any]) -> Any:
     return eqx.tree_at(places, tree, list(values.values()), is_leaf=lambda leaf: leaf is None)
 
 
-def lookup(tree: Any, path: Path) -> Any:
+def lookup(tree: PyTree, path: Path) -> PyTree:
     """The parameter at a path."""
-    return functools.reduce(_descend, path, tree)
-
-
-def _descend(node: Any, step: Any) -> Any:
-    return node[step] if isinstance(node, tuple | dict) else getattr(node, step)
+    for step in path:
+        tree = tree[step] if isinstance(tree, tuple | dict) else getattr(tree, str(step))
+    return tree
 
 
 def free_slots(shape: tuple[int, ...], symmetric: bool) -> Int[np.ndarray, "..."]:
@@ -299,67 +315,85 @@ def free_slots(shape: tuple[int, ...], symmetric: bool) -> Int[np.ndarray, "..."
     return np.unique(np.minimum(number, number.T), return_inverse=True)[1].reshape(shape)
 
 
-class Shifted(NamedTuple):
+class FreeParameter(NamedTuple):
+    """A parameter that a gradient, a search or a fit may move."""
+
     name: str
     path: Path
-    shape: tuple[int, ...]
-    symmetric: bool
+    shape: tuple[int, ...] = ()
+    rule: Rule = Rule((NUMBER,))
 
 
 @dataclasses.dataclass(frozen=True)
-class Shifts:
-    """The directions in which some parameters can move: one for each of their free numbers."""
+class FreeNumbers:
+    """Some parameters as one vector, for gradients, searches and fits.
 
-    parameters: tuple[Shifted, ...] = ()
+    The parameters follow each other in the vector. Mirror entries of a symmetric matrix are one
+    number, so that no vector can break the symmetry.
+
+    >>> import jmix
+    >>> free = FreeNumbers.of(jmix.General(np.eye(2)))
+    >>> free.placed(jmix.General(np.eye(2)), np.array([1.0, 2.0, 3.0]))
+    General(affinity=[[1.0, 2.0], [2.0, 3.0]])
+    """
+
+    parameters: tuple[FreeParameter, ...] = ()
 
     @classmethod
-    def of(cls, tree: Any, names: Iterable[str] | None = None) -> "Shifts":
+    def of(cls, tree: PyTree, names: Iterable[str] | None = None) -> "FreeNumbers":
         """By default every parameter that has a value, and that is not a matter of structure."""
         if names is None:
-            names = [
-                found.name
-                for found in declared(tree)
-                if found.value is not None and not found.rule.structural
-            ]
-        chosen = [find(tree, name) for name in dict.fromkeys(names)]
-        for found in chosen:
+            given = (found for found in declared(tree) if found.value is not None)
+            names = [found.name for found in given if not found.rule.structural]
+        chosen = []
+        for name in dict.fromkeys(names):
+            found = find(tree, name)
             if found.value is None:
-                raise InputError(
-                    f"{found.name}: it has no value of its own to move from. Give it one."
-                )
-        return cls(
-            tuple(
-                Shifted(found.name, found.path, np.shape(found.value), found.rule.symmetric)
-                for found in chosen
-            )
-        )
+                raise InputError(f"{name}: it has no value of its own to move from. Give it one.")
+            chosen.append(FreeParameter(name, found.path, np.shape(found.value), found.rule))
+        return cls(tuple(chosen))
 
-    def slots(self) -> Iterator[tuple[Shifted, Int[np.ndarray, "..."]]]:
-        """Each parameter, with the direction of each of its entries."""
+    def slots(self) -> Iterator[tuple[FreeParameter, Int[np.ndarray, "..."]]]:
+        """Each parameter, with the place in the vector of each of its entries."""
         used = 0
         for each in self.parameters:
-            own = free_slots(each.shape, each.symmetric)
+            own = free_slots(each.shape, each.rule.symmetric)
             yield each, used + own
             used += int(own.max()) + 1
 
     @property
     def count(self) -> int:
+        """The length of the vector."""
         return max((int(slots.max()) + 1 for _, slots in self.slots()), default=0)
 
-    def split(self, values: Any) -> dict[str, Any]:
-        """From a last axis of directions to each parameter's own axes."""
-        return {each.name: values[..., slots] for each, slots in self.slots()}
+    def split(self, vector: Numbers) -> dict[str, Numbers]:
+        """From a last axis of free numbers to each parameter's own axes."""
+        return {each.name: vector[..., slots] for each, slots in self.slots()}
 
-    def applied(self, tree: Any, shift: Float[jax.Array, "direction"]) -> Any:
-        """The model, moved by so much in each direction."""
-        moves = self.split(shift)
-        return replace(
-            tree,
-            {each.path: lookup(tree, each.path) + moves[each.name] for each in self.parameters},
-        )
+    def join(self, values: Mapping[str, ArrayLike]) -> Float[np.ndarray, "free"]:
+        """The inverse of `split`. Of two mirror entries it takes the upper."""
+        vector = np.zeros(self.count)
+        for each, slots in self.slots():
+            places, first = np.unique(slots, return_index=True)
+            vector[places] = np.ravel(values[each.name])[first]
+        return vector
+
+    def placed(
+        self,
+        tree: Tree,
+        vector: Numbers,
+        convert: Callable[[FreeParameter, Numbers], Numbers] = lambda _, entries: entries,
+    ) -> Tree:
+        """The model with each parameter set to its entries of the vector, once converted."""
+        own = self.split(vector)
+        return replace(tree, {each.path: convert(each, own[each.name]) for each in self.parameters})
+
+    def shifted(self, tree: Tree, shift: Float[jax.Array, "free"]) -> Tree:
+        """The model with this added to its parameters."""
+        return self.placed(tree, shift, lambda each, move: lookup(tree, each.path) + move)
 
 
-def check_parameters(tree: Any, sizes: Mapping[str, int]) -> dict[str, int]:
+def check_parameters(tree: PyTree, sizes: Mapping[str, int]) -> dict[str, int]:
     """Check every shape, and every value that can be read. Return each dimension's length."""
     sizes = dict(sizes)
     for found in declared(tree):
@@ -373,7 +407,7 @@ def check_parameters(tree: Any, sizes: Mapping[str, int]) -> dict[str, int]:
     return sizes
 
 
-def check_options(module: Any) -> None:
+def check_options(module: Module) -> None:
     """Refuse a word that is not among its field's choices."""
     for field in dataclasses.fields(module):
         choices, value = field.metadata.get("choices"), getattr(module, field.name)
@@ -397,4 +431,6 @@ def _describe_shape(shape: tuple[int | str, ...]) -> str:
 def _describe_dims(dims: Dims, sizes: Mapping[str, int]) -> str:
     shape = _describe_shape(tuple(sizes.get(axis_of(dim), "N") for dim in dims))
     names = " by ".join(dim.replace("_", " ") for dim in dims)
-    return f"{shape} ({'one for each ' * (len(dims) == 1)}{names})" if dims else shape
+    if len(dims) == 1:
+        return f"{shape} (one for each {names})"
+    return f"{shape} ({names})" if dims else shape

@@ -4,7 +4,6 @@ The solvers then see transmission as one more input, so nothing is searched for 
 Derivatives at equal R0 follow by the chain rule, from one more direction for each solved parameter.
 """
 
-import dataclasses
 from collections.abc import Collection, Iterable
 
 import equinox as eqx
@@ -14,11 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmix.analysis.outputs import Moment
-from jmix.analysis.threshold import OF_A_THRESHOLD
+from jmix.analysis.threshold import r0_is_smooth
 from jmix.arrays import Scalar
 from jmix.models.epidemic.base import Epidemic
 from jmix.models.epidemic.transmission import Solved, solve_transmission
-from jmix.parameters import Shifted, Shifts
+from jmix.parameters import FreeNumbers, FreeParameter
 from jmix.solve.problem import Outputs, Results
 
 
@@ -26,21 +25,19 @@ class Calibration(eqx.Module):
     """Call it for one member's `transmission`, with `slopes` along the shifts if there are any."""
 
     model: Epidemic
-    shifts: Shifts = eqx.field(static=True)
+    shifts: FreeNumbers = eqx.field(static=True)
 
     def __call__(self) -> Outputs:
         if not self.shifts.count:
             return _reported(solve_transmission(self.model))
 
         def moved(shift: Float[Array, "direction"]) -> tuple[Scalar, Solved]:
-            solved = solve_transmission(self.shifts.applied(self.model, shift))
+            solved = solve_transmission(self.shifts.shifted(self.model, shift))
             return solved.transmission, solved
 
         slopes, solved = jax.grad(moved, has_aux=True)(jnp.zeros(self.shifts.count))
         model = self.model.with_transmission(solved.transmission)
-        has_slopes = OF_A_THRESHOLD["r0"].smooth
-        assert has_slopes is not None
-        smooth = has_slopes(Moment(model, jnp.zeros(()), solved.disease_free))
+        smooth = r0_is_smooth(Moment(model, jnp.zeros(()), solved.disease_free))
         return _reported(solved) | {
             "slopes": jnp.where(smooth, slopes, jnp.nan),
             "smooth_mixing": model.mixes_smoothly(solved.disease_free),
@@ -51,13 +48,13 @@ def _reported(solved: Solved) -> Outputs:
     return {"transmission": solved.transmission, "status": solved.status, "reached": solved.reached}
 
 
-def within(shifts: Shifts, ignored: Collection[str]) -> Shifts:
+def within(shifts: FreeNumbers, ignored: Collection[str]) -> FreeNumbers:
     """The shifts, but for those in the ignored fields of the model."""
-    return Shifts(tuple(each for each in shifts.parameters if each.path[0] not in ignored))
+    return FreeNumbers(tuple(each for each in shifts.parameters if each.path[0] not in ignored))
 
 
 def spread(
-    slopes: Float[np.ndarray, "member some"], some: Shifts, shifts: Shifts
+    slopes: Float[np.ndarray, "member some"], some: FreeNumbers, shifts: FreeNumbers
 ) -> Float[np.ndarray, "member direction"]:
     """Slopes along some of the shifts, as slopes along all of them."""
     whole, own = np.zeros((len(slopes), shifts.count), slopes.dtype), some.split(slopes)
@@ -67,10 +64,10 @@ def spread(
     return whole
 
 
-def extended(shifts: Shifts, unknowns: Iterable[str]) -> Shifts:
+def extended(shifts: FreeNumbers, unknowns: Iterable[str]) -> FreeNumbers:
     """The shifts, and after them one for each solved parameter."""
-    added = tuple(Shifted(name, (name,), (), False) for name in unknowns)
-    return dataclasses.replace(shifts, parameters=shifts.parameters + added)
+    added = tuple(FreeParameter(name, (name,)) for name in unknowns)
+    return FreeNumbers(shifts.parameters + added)
 
 
 def at_equal_r0(

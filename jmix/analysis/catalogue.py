@@ -9,10 +9,7 @@ import jax.numpy as jnp
 from jmix.analysis import outputs, threshold
 from jmix.analysis.outputs import Needs, Observe, Output, Parameter, Property
 from jmix.errors import InputError, suggest
-from jmix.models.base import Model
-from jmix.models.epidemic.base import Epidemic
-from jmix.models.epidemic.one_sex import OneSexContact
-from jmix.models.epidemic.sexes import TwoSexes
+from jmix.models.base import Family, Model
 from jmix.parameters import Dims
 
 # The output r0 goes by this name where the input r0 varies, and so is stored too.
@@ -21,9 +18,7 @@ _REALISED_R0 = "realised_r0"
 
 def catalogue(model: Model) -> dict[str, Output]:
     """Every output that this model offers."""
-    unknowns, counters = model.unknowns(), tuple[str, ...]()
-    if isinstance(model, Epidemic):
-        model, counters = model.with_transmission(), model.counter_names()
+    unknowns, model = model.unknowns(), model.with_transmission()
 
     def look(model: Model) -> tuple[dict, dict]:
         model = model.at(0.0)
@@ -31,49 +26,26 @@ def catalogue(model: Model) -> dict[str, Output]:
         return model.observables(jnp.zeros(()), state), model.properties()
 
     observables, properties = eqx.filter_eval_shape(look, model)
-    sizes, epidemic = model.sizes(), isinstance(model, Epidemic)
-    one_sex, two = "mixing" in observables, sizes.get("group") == 2
-    families = [
-        (epidemic, threshold.OF_A_THRESHOLD | outputs.OF_A_COURSE),
-        (one_sex, outputs.OF_ONE_SEX | outputs.OF_AN_AFFINITY),
-        (one_sex and two, outputs.OF_TWO_GROUPS),
-        ("realised_activity" in observables, outputs.OF_ACTIVITY),
-        (
-            isinstance(model, OneSexContact) and two and model.transmission.ndim < 2,
-            threshold.OF_A_TWO_GROUP_THRESHOLD,
-        ),
-        (isinstance(model, TwoSexes), outputs.OF_TWO_SEXES),
-        (
-            isinstance(model, TwoSexes) and sizes["male_group"] == sizes["female_group"],
-            outputs.OF_MATCHED_SEXES,
-        ),
-    ]
-    found = {
-        name: output for offered, family in families if offered for name, output in family.items()
-    }
+    families, found = model.output_families(observables), dict[str, Output]()
+    for family in Family:
+        if family in families:
+            found |= threshold.OUTPUTS.get(family, {}) | outputs.OUTPUTS.get(family, {})
     if unknowns:
         found[_REALISED_R0] = found["r0"]
     for name in unknowns:
         meaning = f"{name.replace('_', ' ')}, solved for from r0"
         found[name] = Output(meaning, Needs.START, (), Parameter(name))
     for name, value in properties.items():
-        found[name] = Output(
-            name.replace("_", " "),
-            Needs.START,
-            _dims(model, name, value.shape),
-            Property(name),
-            shape=value.shape,
-        )
+        meaning, dims, shape = name.replace("_", " "), _dims(model, name, value.shape), value.shape
+        found[name] = Output(meaning, Needs.START, dims, Property(name), shape=shape)
     for name, value in observables.items():
         meaning, dims, shape = name.replace("_", " "), _dims(model, name, value.shape), value.shape
-        found[f"final_{name}"] = Output(
-            f"{meaning} at the end", Needs.END, dims, Observe(name), shape=shape
-        )
-        found[name] = Output(meaning, Needs.TIMES, ("time", *dims), Observe(name), shape=shape)
-        if epidemic and name not in counters:
-            found[f"endemic_{name}"] = Output(
-                f"{meaning} at the endemic state", Needs.ENDEMIC, dims, Observe(name), shape=shape
-            )
+        final = Output(f"{meaning} at the end", Needs.END, dims, Observe(name), shape=shape)
+        found[f"final_{name}"] = final
+        found[name] = final._replace(meaning=meaning, needs=Needs.TIMES, dims=("time", *dims))
+        if Family.EPIDEMIC in families and name not in model.counter_names():
+            meaning = f"{meaning} at the endemic state"
+            found[f"endemic_{name}"] = final._replace(meaning=meaning, needs=Needs.ENDEMIC)
     return found
 
 
@@ -122,9 +94,7 @@ def choose_outputs(
     if not chosen and not extra:
         raise InputError('outputs: nothing to record. Name at least one, as in outputs = ["r0"].')
     chosen |= extra or {}
-    if isinstance(model, Epidemic) and (
-        model.unknowns() or any(output.needs is Needs.DISEASE_FREE for output in chosen.values())
-    ):
+    if model.unknowns() or any(output.needs is Needs.DISEASE_FREE for output in chosen.values()):
         model.check_r0_means_something()
     return chosen
 

@@ -3,17 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, cast
+from contextlib import AbstractContextManager
+from typing import cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from jmix.analysis import calibration
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Output
-from jmix.analysis.recording import Course, Snapshot, Steps, recordings, settle
+from jmix.analysis.recording import Course, Recording, Snapshot, Steps, recordings, settle
 from jmix.errors import InputError
+from jmix.mixing.base import MixingRule
 from jmix.models.base import Model
 from jmix.models.epidemic.base import Epidemic
 from jmix.parameters import Path, declared, find, lookup, replace
@@ -37,23 +39,23 @@ class Recorder:
     precision: str = "float64"
     gradients: Gradients = dataclasses.field(default_factory=Gradients)
     # For `r0_mixing = "given"`: the mixing before it is varied. By default the model's.
-    given_mixing: Any = None
+    given_mixing: MixingRule | None = None
 
     def __call__(self, inputs: Inputs, threads: int | None = None) -> Results:
         """The outputs and `status`; with a trajectory, also whether each member was `stiff`."""
         threads = threads or cores()
         with self._precision():
             solved = self._solve_unknowns(inputs, threads)
-            still, *moving = (
+            snapshot, *later = (
                 engine(ensemble, threads) for engine, ensemble in self._work(inputs, solved)
             )
-        course = moving[0] if moving else {}
+        course = later[0] if later else {}
         if solved:
-            still, course = self._joined(solved, still, course)
-        results = settle(still, course, self.outputs, np)
+            snapshot, course = self._joined(solved, snapshot, course)
+        results = settle(snapshot, course, self.outputs, np)
         if self.gradients.outputs:
             values = {found.name: found.value for found in declared(self._with(inputs))}
-            results |= self.gradients.results(still | course, results, values)
+            results |= self.gradients.results(snapshot | course, results, values)
         return results | ({"stiff": course["stiff"].astype(np.int8)} if course else {})
 
     def engine(self, inputs: Inputs) -> engines.Engine:
@@ -123,14 +125,14 @@ class Recorder:
     def _engines(self) -> engines.Engines:
         return engines.Engines()
 
-    def _precision(self) -> Any:
+    def _precision(self) -> AbstractContextManager:
         return jax.enable_x64(self.precision == "float64")
 
-    def _with(self, values: Mapping[str, Any]) -> Model:
+    def _with(self, values: Mapping[str, ArrayLike]) -> Model:
         paths = {find(self.model, name).path: value for name, value in values.items()}
         return replace(self.model, paths)
 
-    def _ensemble(self, recording: Any, inputs: Inputs) -> Ensemble:
+    def _ensemble(self, recording: Recording, inputs: Inputs) -> Ensemble:
         one, many = (
             replace(recording, {("model",): model})
             for model in (self.member(inputs, 0), self._with(inputs))
@@ -151,10 +153,10 @@ class Recorder:
 
     def _calibrating(self, model: Model) -> Epidemic:
         """A member as its unknowns are solved for: before interventions, with the right mixing."""
-        changes: dict[Path, Any] = {("interventions",): ()}
+        changes: dict[Path, object] = {("interventions",): ()}
         if model.keeps_given_mixing:
             changes["mixing",] = lookup(self.as_given(), ("mixing",))
-        return replace(model, changes)
+        return cast(Epidemic, replace(model, changes))
 
     def _solve_unknowns(self, inputs: Inputs, threads: int) -> Results:
         """Each member's `transmission`, `status` and `slopes`; nothing if the model has no r0."""
@@ -183,15 +185,17 @@ class Recorder:
             for name in self.model.unknowns()
         }
 
-    def _joined(self, solved: Results, still: Results, course: Results) -> tuple[Results, Results]:
+    def _joined(
+        self, solved: Results, snapshot: Results, course: Results
+    ) -> tuple[Results, Results]:
         """The later stages' results, with what was solved for and with derivatives at equal R0."""
-        still, course = (
+        snapshot, course = (
             calibration.at_equal_r0(part, self.gradients.outputs, solved["slopes"])
-            for part in (still, course)
+            for part in (snapshot, course)
         )
-        still["status"] = np.where(solved["status"] != 0, solved["status"], still["status"])
+        snapshot["status"] = np.where(solved["status"] != 0, solved["status"], snapshot["status"])
         if "smooth_mixing" in solved and not self.model.keeps_given_mixing:
-            still["smooth_mixing"] = still["smooth_mixing"] & solved["smooth_mixing"]
+            snapshot["smooth_mixing"] = snapshot["smooth_mixing"] & solved["smooth_mixing"]
         for name in self.model.unknowns():
-            still |= {name: solved["transmission"], f"d_{name}": solved["slopes"]}
-        return still, course
+            snapshot |= {name: solved["transmission"], f"d_{name}": solved["slopes"]}
+        return snapshot, course

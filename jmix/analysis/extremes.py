@@ -2,9 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +14,7 @@ from jmix.analysis.outputs import Needs
 from jmix.analysis.simulate import check_model, simulate
 from jmix.arrays import ratio
 from jmix.errors import InputError
+from jmix.mixing.base import MixingRule
 from jmix.mixing.connected import Connected, Rescaled, check_links
 from jmix.mixing.families import General
 from jmix.mixing.flows import least_flows
@@ -24,10 +23,9 @@ from jmix.mixing.two_sex import TwoSexGeneral
 from jmix.models.base import State
 from jmix.models.epidemic.base import Epidemic
 from jmix.models.epidemic.contact import ContactModel
-from jmix.models.epidemic.groups import OneSex
+from jmix.models.epidemic.mixed import Mixed
 from jmix.models.epidemic.one_sex import OneSexContact
-from jmix.models.epidemic.sexes import TwoSexes
-from jmix.parameters import free_slots
+from jmix.parameters import FreeNumbers, FreeParameter, Rule, replace
 
 Table = Float[np.ndarray, "group partner_group"]
 Vector = Float[np.ndarray, "free"]
@@ -46,7 +44,7 @@ class Extreme:
     # A value that no mixing can pass, where one is known.
     bound: float | None
     # Put in the model's place, this gives the value.
-    mixing: Any = dataclasses.field(repr=False)
+    mixing: MixingRule = dataclasses.field(repr=False)
     # Its p and a phi for it, at the state for which the output is defined or else at time 0.
     matrix: Table = dataclasses.field(repr=False)
     affinity: Table = dataclasses.field(repr=False)
@@ -68,20 +66,13 @@ class Extremes:
         return f"Over all mixing, {self.output} runs from {self.lowest} to {self.highest}."
 
 
-def _links(model: Any) -> Table:
-    size = model.sizes()["group"]
-    if isinstance(model, TwoSexes):
-        male = np.arange(size) < len(model.male_population)
+def _links(model: Mixed) -> Table:
+    """Which groups can mix. With two sexes the men come first, and mix only with women."""
+    sizes, links = model.sizes(), model.mixing.given_links()
+    if model.two_sex:
+        male = np.arange(sizes["group"]) < sizes["male_group"]
         return 1.0 * (male[:, None] != male)
-    links = getattr(model.mixing, "links", None)
-    return np.ones((size, size)) if links is None else np.asarray(links)
-
-
-def _supply(model: Any, state: State, time: float = 0.0) -> Vector:
-    if isinstance(model, TwoSexes):
-        formed = model.partnerships(time, *model.split(model.pool(state)))
-        return np.r_[formed.sum(axis=1), formed.sum(axis=0)]
-    return np.asarray(model.observables(time, state)["supply"])
+    return np.ones((sizes["group"],) * 2) if links is None else np.asarray(links)
 
 
 def incidence_extremes(
@@ -107,14 +98,10 @@ def incidence_extremes(
         raise InputError(f"group: got {group!r}. Count from 0 to {sizes['group'] - 1}.")
     with jax.enable_x64(True):
         model, start = model.calibrated().at(time), model.initial_state()
-        now = (
-            start
-            if state is None
-            else {name: jnp.asarray(count, float) for name, count in state.items()}
-        )
+        now = start if state is None else {key: jnp.asarray(state[key], float) for key in state}
         if jax.tree.map(jnp.shape, now) != jax.tree.map(jnp.shape, start):
             raise InputError(f"state: give {', '.join(start)}, each with {sizes['group']} numbers.")
-        supply, links = _supply(model, now, time), _links(model)
+        supply, links = np.asarray(model.realised_supply(time, now)), _links(model)
         check_links(supply, links)
         susceptible, infected = (
             ratio(now[name], model.pool(now)) for name in ("susceptible", "infected")
@@ -124,12 +111,10 @@ def incidence_extremes(
 
         def extreme(sign: int) -> Extreme:
             flows = least_flows(sign * risk, supply / supply.sum(), links) * supply.sum()
-            value, p = (
-                float(np.sum(risk * flows)),
-                np.asarray(ratio(flows, flows.sum(axis=1, keepdims=True))),
-            )
-            if isinstance(model, TwoSexes):
-                p = p[: len(model.male_population), len(model.male_population) :]
+            value = float(np.sum(risk * flows))
+            p = np.asarray(ratio(flows, flows.sum(axis=1, keepdims=True)))
+            if model.two_sex:
+                p = p[: sizes["male_group"], sizes["male_group"] :]
                 affinity = np.asarray(ratio(p * supply.sum() / 2, supply[len(p) :]))
                 return Extreme(value, True, value, TwoSexGeneral(affinity), p, affinity)
             affinity = np.asarray(affinity_from_mixing(p, flows.sum(axis=1)))
@@ -166,30 +151,22 @@ def output_extremes(
         seed: for the starts that are random.
     """
     size = check_model(model).get("group", 0)
-    if not isinstance(model, OneSex | TwoSexes):
+    if not isinstance(model, Mixed):
         raise InputError("model: give an epidemic model that has a mixing.")
     with jax.enable_x64(True):
         # Otherwise a model that has `r0` keeps it under every mixing.
         if output == "r0" or model.keeps_given_mixing:
             model = model.calibrated()
-        (wanted,) = choose_outputs(
-            model, [output], has_end=until is not None, has_times=False
-        ).values()
-        if len(wanted.dims) != (group is not None) or (
-            group is not None and group not in range(size)
-        ):
+        wanted = choose_outputs(model, [output], has_end=until is not None, has_times=False)[output]
+        if len(wanted.dims) != (group is not None) or group not in (None, *range(size)):
             raise InputError(
                 f"group: {output} has the dimensions {wanted.dims}. Name a group from 0 only for "
                 "an output by group."
             )
-        two_sex = isinstance(model, TwoSexes)
-        space = _Space(model, limits or ((0.0, 1.0) if two_sex else None))
+        space = _Space(model, limits or ((0.0, 1.0) if model.two_sex else None))
         plain = space.model_at(space.starts(1, seed)[0]).calibrated().at(0.0)
-        state = (
-            plain.disease_free_state()
-            if wanted.needs is Needs.DISEASE_FREE
-            else plain.initial_state()
-        )
+        at_rest = wanted.needs is Needs.DISEASE_FREE
+        state = plain.disease_free_state() if at_rest else plain.initial_state()
 
         @jax.jit
         @jax.value_and_grad
@@ -201,16 +178,16 @@ def output_extremes(
         def extreme(sign: int) -> Extreme:
             value, free = _search(evaluate, sign, space.starts(starts, seed), space.bounds)
             own = space.model_at(free).calibrated().at(0.0)
-            p = np.asarray(own.observables(0.0, state)["male_mixing" if two_sex else "mixing"])
-            affinity = (
-                own.mixing.affinity
-                if space.limits
-                else affinity_from_mixing(p, _supply(own, state))
-            )
-            proved = output == "r0" and isinstance(own, OneSexContact) and not space.limits
-            bound = _r0_bound(own, state, p, space.links, sign) if proved else None
+            p = np.asarray(own.observables(0.0, state)["male_mixing" if own.two_sex else "mixing"])
+            bound = None
+            if space.limits:
+                affinity = space.free.split(free)["affinity"]
+            else:
+                affinity = np.asarray(affinity_from_mixing(p, own.realised_supply(0.0, state)))
+                if output == "r0" and isinstance(own, OneSexContact):
+                    bound = _r0_bound(own, state, p, space.links, sign)
             exact = bound is not None and abs(value - bound) <= 1e-6 * abs(value)
-            return Extreme(value, exact, bound, own.mixing, p, np.asarray(affinity))
+            return Extreme(value, exact, bound, own.mixing, p, affinity)
 
         return Extremes(
             output if group is None else f"{output} in group {group}", extreme(1), extreme(-1)
@@ -220,79 +197,65 @@ def output_extremes(
 class _Space:
     """The mixings to search, as a box of free numbers."""
 
-    def __init__(self, model: Any, limits: tuple[float, float] | None) -> None:
+    def __init__(self, model: Mixed, limits: tuple[float, float] | None) -> None:
         if limits is not None and not -np.inf < limits[0] < limits[1] < np.inf:
             raise InputError(f"limits: got {limits}. Give (low, high), both finite.")
         self.model, self.limits, self.links = model, limits, _links(model)
         self.bounds = limits or (-_SPAN, 0.0)
-        two_sex = isinstance(model, TwoSexes)
-        shape = (
-            (len(model.male_population), len(model.female_population))
-            if two_sex
-            else self.links.shape
-        )
-        self.slots = free_slots(shape, symmetric=not two_sex)
+        shape = tuple(model.sizes()[dim] for dim in model.mixing.supply_dims.values())
+        self.shape = shape[0], shape[-1]
+        rule = Rule((), symmetric=not model.two_sex)
+        self.free = FreeNumbers((FreeParameter("affinity", (), self.shape, rule),))
 
-    def model_at(self, free: Any) -> Any:
-        return eqx.tree_at(lambda own: own.mixing, self.model, self.mixing(free))
-
-    def mixing(self, free: Any) -> Any:
-        values = jnp.asarray(free)[self.slots]
+    def model_at(self, free: Vector | jax.Array) -> Mixed:
+        values, mixing = self.free.split(jnp.asarray(free))["affinity"], self.model.mixing
         if self.limits is None:
-            return Rescaled(self.links * jnp.exp(values))
-        if isinstance(self.model.mixing, Connected):
-            return Connected(self.links, values, self.model.mixing.adjust)
-        return TwoSexGeneral(values) if isinstance(self.model, TwoSexes) else General(values)
+            mixing = Rescaled(self.links * jnp.exp(values))
+        elif isinstance(mixing, Connected):
+            mixing = Connected(self.links, values, mixing.adjust)
+        else:
+            mixing = TwoSexGeneral(values) if mixing.two_sex else General(values)
+        return replace(self.model, {("mixing",): mixing})
 
     def starts(self, count: int, seed: int) -> list[Vector]:
         """No preference, like with like, like with unlike, and then at random."""
-        low, high = self.limits or (-4.0, 0.0)
-        own = np.isin(np.arange(self.slots.max() + 1), np.diagonal(self.slots))
-        random = np.random.default_rng(seed).uniform(size=(max(count, 1), len(own)))
-        return [
-            low + (high - low) * unit
-            for unit in [0.5 + 0 * own, 0.05 + 0.9 * own, 0.95 - 0.9 * own, *random][
-                : max(count, 1)
-            ]
-        ]
+        (low, high), count = self.limits or (-4.0, 0.0), max(count, 1)
+        own = self.free.join({"affinity": np.eye(*self.shape)})
+        random = np.random.default_rng(seed).uniform(size=(count, len(own)))
+        units = [np.full(len(own), 0.5), 0.05 + 0.9 * own, 0.95 - 0.9 * own, *random]
+        return [low + (high - low) * unit for unit in units[:count]]
 
 
 def _search(
-    evaluate: Callable[..., Any], sign: int, starts: list[Vector], bounds: tuple[float, float]
+    evaluate: Callable, sign: int, starts: list[Vector], bounds: tuple[float, float]
 ) -> tuple[float, Vector]:
-    best: list[Any] = [np.inf, None]
+    """The best value that any search met, and where. `evaluate` gives a value and its gradient."""
+    least, where = np.inf, None
 
     def objective(free: Vector, scale: float) -> tuple[float, Vector]:
+        nonlocal least, where
         value, gradient = (sign * np.asarray(part) for part in evaluate(free))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             # An invalid mixing: worse than the best so far, so that the line search turns back.
-            return (best[0] / scale + 1 if best[1] is not None else 1e10), np.zeros_like(free)
-        if value < best[0]:
-            best[:] = float(value), free.copy()
+            return (1e10 if where is None else least / scale + 1), np.zeros_like(free)
+        if value < least:
+            least, where = float(value), free.copy()
         return value / scale, gradient / scale
 
+    options, box = {"maxiter": 400, "ftol": 1e-14, "gtol": 1e-11}, [bounds] * len(starts[0])
     for start in starts:
         scale = float(np.nan_to_num(np.abs(evaluate(start)[0]))) or 1.0
-        options = {"maxiter": 400, "ftol": 1e-14, "gtol": 1e-11}
-        optimize.minimize(
-            objective,
-            start,
-            (scale,),
-            "L-BFGS-B",
-            True,
-            bounds=[bounds] * len(start),
-            options=options,
-        )
-    if best[1] is None:
+        optimize.minimize(objective, start, scale, "L-BFGS-B", True, bounds=box, options=options)
+    if where is None:
         raise InputError(
             "model: none of the mixings tried could be solved. See what jmix.simulate says of it."
         )
-    return sign * best[0], best[1]
+    return sign * least, where
 
 
 def _r0_bound(model: OneSexContact, rest: State, p: Table, links: Table, sign: int) -> float:
     """A value that R0 cannot pass under any mixing. It is usually tight for an optimal p."""
-    supply = _supply(model, rest)
+    supply = np.asarray(model.realised_supply(0.0, rest))
     share = supply / supply.sum()
     partners = np.where(supply > 0, model.groups().activity * model.time_infectious(), 0)
     beta = np.asarray(model.transmission_matrix()) * links

@@ -8,7 +8,7 @@ import numpy as np
 from jmix.analysis.outputs import Output
 from jmix.errors import InputError, suggest
 from jmix.models.base import Model
-from jmix.parameters import Dims, Shifts, find
+from jmix.parameters import Dims, FreeNumbers, find
 from jmix.solve.problem import Results
 
 
@@ -18,7 +18,7 @@ class Gradients:
 
     slopes: tuple[str, ...] = ()
     elasticities: tuple[str, ...] = ()
-    shifts: Shifts = dataclasses.field(default_factory=Shifts)
+    shifts: FreeNumbers = dataclasses.field(default_factory=FreeNumbers)
 
     @classmethod
     def of(
@@ -48,7 +48,7 @@ class Gradients:
                     f"gradients: {name!r} is not a recorded output that is one number. "
                     f"{suggest(name, scalars)}"
                 )
-        shifts = Shifts.of(model, parameters)
+        shifts = FreeNumbers.of(model, parameters)
         if not shifts.count:
             raise InputError(
                 "with_respect_to: it is empty. Name a parameter, or leave the key out."
@@ -68,20 +68,14 @@ class Gradients:
             for name in self.elasticities:
                 yield f"elasticity_{name}_{each.name}", f"d log {name} / d log {each.name}", dims
 
-    def results(self, raw: Results, settled: Results, values: Mapping[str, np.ndarray]) -> Results:
+    def results(self, raw: Results, final: Results, values: Mapping[str, np.ndarray]) -> Results:
         """The stored arrays, from each output's slopes by direction and the parameters' values."""
         results = {}
         for name in self.outputs:
-            slopes = np.where(
-                (settled["status"] != 0)[:, None] | ~np.isfinite(settled[name])[:, None],
-                np.nan,
-                raw[f"d_{name}"],
-            )
-            slopes = np.where(
-                raw.get(f"smooth_{name}", np.ones(1, bool))[:, None] & np.isfinite(slopes),
-                slopes,
-                np.nan,
-            )
+            slopes, level = raw[f"d_{name}"], final[name]
+            exists = (final["status"] == 0) & np.isfinite(level) & raw.get(f"smooth_{name}", True)
+            slopes = np.where(exists[:, None] & np.isfinite(slopes), slopes, np.nan)
+            level = np.where(level == 0, np.nan, level)
             by_parameter = self.shifts.split(slopes)
             for each in self.shifts.parameters:
                 own = by_parameter[each.name]
@@ -90,10 +84,8 @@ class Gradients:
                 if name in self.slopes:
                     results[f"d_{name}_d_{each.name}"] = own
                 if name in self.elasticities:
-                    level = np.where(settled[name] == 0, np.nan, settled[name]).reshape(
-                        -1, *[1] * len(each.shape)
-                    )
-                    results[f"elasticity_{name}_{each.name}"] = own * values[each.name] / level
+                    divisor = level.reshape(-1, *[1] * len(each.shape))
+                    results[f"elasticity_{name}_{each.name}"] = own * values[each.name] / divisor
             defined = [
                 np.isfinite(own).reshape(len(own), -1).all(axis=1) for own in by_parameter.values()
             ]

@@ -1,4 +1,8 @@
-"""What an output is, and the ones that need only a look at the model's state."""
+"""What an output is, and the ones that need only a look at the model's state.
+
+To add one, add an entry to `OUTPUTS`, under the family of models that can give it. Specs, sweeps,
+gradients and stored results all read that table, and the one like it in threshold.py.
+"""
 
 import dataclasses
 import enum
@@ -13,7 +17,7 @@ from jmix.mixing import measures
 from jmix.mixing.derivatives import own_effects
 from jmix.mixing.functions import affinity_from_mixing
 from jmix.mixing.representation import AffinityMixing
-from jmix.models.base import State
+from jmix.models.base import Family, State
 from jmix.parameters import BY_COUPLE, BY_GROUP, BY_PAIR, NUMBER, Dims
 from jmix.solve.problem import Peak
 
@@ -36,11 +40,13 @@ class Needs(enum.Enum):
 class Moment(NamedTuple):
     """A model in one state, with what has been gathered on the way there."""
 
+    # Of the class that the output's family implies, such as `Epidemic` or `TwoSexes`.
     model: Any
     time: Scalar
     state: State
-    infections: Any = None
-    peak: Peak | Any = None
+    # Each is there only if an output asks for it: see `Output.tallied` and `Needs.PEAK`.
+    infections: ByGroup | None = None
+    peak: Peak | None = None
 
     def observe(self, name: str) -> Array:
         return self.model.observables(self.time, self.state)[name]
@@ -88,27 +94,32 @@ class Parameter:
 
 
 def _infections(at: Moment) -> ByGroup:
+    assert at.infections is not None
     return not_negative(at.infections)
+
+
+def _peak(at: Moment) -> Peak:
+    assert at.peak is not None
+    return at.peak
 
 
 def _first_people(at: Moment) -> ByGroup:
     return at.model.people(at.model.initial_state())
 
 
-def _flows(at: Moment) -> tuple[Matrix, ByGroup]:
-    return at.observe("mixing"), at.observe("supply")
+def _flows(at: Moment) -> tuple[Array, Array]:
+    """p and the supply of its rows, which are the men where there are two sexes."""
+    if not at.model.two_sex:
+        return at.observe("mixing"), at.observe("supply")
+    men, _ = at.model.split(at.model.pool(at.state))
+    return at.observe("male_mixing"), men * at.observe("realised_male_activity")
 
 
 def _affinity(at: Moment) -> Matrix:
-    mixing = at.model.placed_mixing() if hasattr(at.model, "placed_mixing") else at.model.mixing
+    mixing = at.model.placed_mixing()
     if isinstance(mixing, AffinityMixing):
         return mixing.affinity_at(fractions(at.observe("supply")), at.time)
     return affinity_from_mixing(*_flows(at))
-
-
-def _two_sex_flows(at: Moment) -> tuple[Array, Array]:
-    men, _ = at.model.split(at.model.pool(at.state))
-    return at.observe("male_mixing"), men * at.observe("realised_male_activity")
 
 
 def _two_sex_affinity(at: Moment) -> Array:
@@ -120,82 +131,64 @@ def _at_start(meaning: str, dims: Dims, compute: Callable[[Moment], Array]) -> O
     return Output(f"{meaning} at time 0", Needs.START, dims, compute)
 
 
-OF_A_COURSE = {
-    "peak_prevalence": Output(
-        "highest infected fraction of the population",
-        Needs.PEAK,
-        NUMBER,
-        lambda at: not_negative(at.peak.value),
-    ),
-    "peak_time": Output(
-        "time of the highest prevalence", Needs.PEAK, NUMBER, lambda at: at.peak.time
-    ),
-    "cumulative_incidence": Output(
-        "new infections since time 0", Needs.END, BY_GROUP, _infections, tallied=True
-    ),
-    "infections": Output(
-        "new infections since time 0", Needs.TIMES, ("time", *BY_GROUP), _infections, tallied=True
-    ),
-    "attack_rate": Output(
-        "new infections per person present at time 0",
-        Needs.END,
-        BY_GROUP,
-        lambda at: ratio(_infections(at), _first_people(at)),
-        tallied=True,
-    ),
-    "overall_attack_rate": Output(
-        "new infections per person present at time 0, in all groups",
-        Needs.END,
-        NUMBER,
-        lambda at: ratio(jnp.sum(_infections(at)), jnp.sum(_first_people(at))),
-        tallied=True,
-    ),
-}
+def _activity_correlation(at: Moment) -> Scalar:
+    sexes = ("male_", "female_") if at.model.two_sex else ("",)
+    activities = (at.observe(f"realised_{sex}activity") for sex in sexes)
+    return measures.partner_correlation(*_flows(at), *activities)
 
-_CORRELATION = "correlation of partners' activity"
-OF_ONE_SEX = {
-    "assortativity": _at_start(
-        "Newman's assortativity r", NUMBER, lambda at: measures.assortativity(*_flows(at))
-    ),
-    "gupta_q": _at_start(
-        "Gupta's assortativity Q", NUMBER, lambda at: measures.gupta_q(at.observe("mixing"))
-    ),
-    "initial_mixing": _at_start("p", BY_PAIR, Observe("mixing")),
-    "initial_affinity": _at_start("phi", BY_PAIR, _affinity),
-}
-OF_AN_AFFINITY = {
-    "affinity_effect": _at_start(
-        "dp[i, j] / dphi[i, j]",
-        BY_PAIR,
-        lambda at: own_effects(_affinity(at), at.observe("supply")),
-    ),
-}
-OF_TWO_GROUPS = {
-    "preference": _at_start(
-        "the preference function psi", NUMBER, lambda at: measures.preference(*_flows(at))[0, 1]
-    ),
-}
-OF_ACTIVITY = {
-    "activity_correlation": _at_start(
-        _CORRELATION,
-        NUMBER,
-        lambda at: measures.partner_correlation(*_flows(at), at.observe("realised_activity")),
-    ),
-}
-OF_TWO_SEXES = {
-    "initial_mixing": _at_start("p, with men in rows,", BY_COUPLE, Observe("male_mixing")),
-    "initial_affinity": _at_start("phi", BY_COUPLE, _two_sex_affinity),
-    "activity_correlation": _at_start(
-        _CORRELATION,
-        NUMBER,
-        lambda at: measures.partner_correlation(
-            *_two_sex_flows(at),
-            *(at.observe(f"realised_{sex}_activity") for sex in ("male", "female")),
+
+def _own_effects(at: Moment) -> Matrix:
+    return own_effects(_affinity(at), at.observe("supply"))
+
+
+_INFECTIONS = Output("new infections since time 0", Needs.END, BY_GROUP, _infections, tallied=True)
+_CORRELATION = _at_start("correlation of partners' activity", NUMBER, _activity_correlation)
+_ASSORTATIVITY = _at_start(
+    "Newman's assortativity r", NUMBER, lambda at: measures.assortativity(*_flows(at))
+)
+
+OUTPUTS: dict[Family, dict[str, Output]] = {
+    Family.EPIDEMIC: {
+        "peak_prevalence": Output(
+            "highest infected fraction of the population",
+            Needs.PEAK,
+            NUMBER,
+            lambda at: not_negative(_peak(at).value),
         ),
-    ),
-}
-OF_MATCHED_SEXES = {
-    "assortativity": _at_start(
-        "Newman's assortativity r", NUMBER, lambda at: measures.assortativity(*_two_sex_flows(at))
-    ),
+        "peak_time": Output(
+            "time of the highest prevalence", Needs.PEAK, NUMBER, lambda at: _peak(at).time
+        ),
+        "cumulative_incidence": _INFECTIONS,
+        "infections": _INFECTIONS._replace(needs=Needs.TIMES, dims=("time", *BY_GROUP)),
+        "attack_rate": _INFECTIONS._replace(
+            meaning="new infections per person present at time 0",
+            compute=lambda at: ratio(_infections(at), _first_people(at)),
+        ),
+        "overall_attack_rate": _INFECTIONS._replace(
+            meaning="new infections per person present at time 0, in all groups",
+            dims=NUMBER,
+            compute=lambda at: ratio(jnp.sum(_infections(at)), jnp.sum(_first_people(at))),
+        ),
+    },
+    Family.ONE_SEX: {
+        "assortativity": _ASSORTATIVITY,
+        "gupta_q": _at_start(
+            "Gupta's assortativity Q", NUMBER, lambda at: measures.gupta_q(at.observe("mixing"))
+        ),
+        "initial_mixing": _at_start("p", BY_PAIR, Observe("mixing")),
+        "initial_affinity": _at_start("phi", BY_PAIR, _affinity),
+        "affinity_effect": _at_start("dp[i, j] / dphi[i, j]", BY_PAIR, _own_effects),
+    },
+    Family.TWO_GROUPS: {
+        "preference": _at_start(
+            "the preference function psi", NUMBER, lambda at: measures.preference(*_flows(at))[0, 1]
+        ),
+    },
+    Family.ACTIVITY: {"activity_correlation": _CORRELATION},
+    Family.TWO_SEXES: {
+        "initial_mixing": _at_start("p, with men in rows,", BY_COUPLE, Observe("male_mixing")),
+        "initial_affinity": _at_start("phi", BY_COUPLE, _two_sex_affinity),
+        "activity_correlation": _CORRELATION,
+    },
+    Family.MATCHED_SEXES: {"assortativity": _ASSORTATIVITY},
 }

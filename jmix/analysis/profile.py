@@ -9,20 +9,11 @@ from jaxtyping import Array, Float
 from jmix.analysis.catalogue import catalogue
 from jmix.analysis.ensemble import Recorder
 from jmix.analysis.outputs import Moment, Needs, Output
-from jmix.mixing.base import Mixing
 from jmix.mixing.families import Proportionate
 from jmix.mixing.flows import Flows, Shares
-from jmix.mixing.two_sex import Ross, TwoSexMixing
-from jmix.models.epidemic.groups import OneSex
-from jmix.models.epidemic.sexes import TwoSexes
+from jmix.mixing.two_sex import Ross
+from jmix.models.epidemic.mixed import Mixed
 from jmix.parameters import replace
-
-Mixed = OneSex | TwoSexes
-
-
-def with_mixing(model: Mixed, mixing: Mixing | TwoSexMixing) -> Mixed:
-    """The model as it is at time 0, with another mixing."""
-    return replace(model, {("mixing",): mixing, ("interventions",): ()})
 
 
 def look(model: Mixed, outputs: Mapping[str, Output]) -> dict[str, np.ndarray] | None:
@@ -32,9 +23,7 @@ def look(model: Mixed, outputs: Mapping[str, Output]) -> dict[str, np.ndarray] |
 
 
 def _partnerships(at: Moment) -> Float[Array, "row column"]:
-    if isinstance(at.model, TwoSexes):
-        return at.model.partnerships(at.time, *at.model.split(at.model.pool(at.state)))
-    return at.observe("supply")[:, None] * at.observe("mixing")
+    return at.model.partnerships_at(at.time, at.state)
 
 
 def partnerships(model: Mixed) -> Flows | None:
@@ -44,7 +33,9 @@ def partnerships(model: Mixed) -> Flows | None:
 
 
 def without_preference(model: Mixed) -> Mixed:
-    return with_mixing(model, Ross() if isinstance(model, TwoSexes) else Proportionate())
+    """The model as it is at time 0, with proportionate mixing."""
+    mixing = Ross() if model.two_sex else Proportionate()
+    return replace(model, {("mixing",): mixing, ("interventions",): ()})
 
 
 class Risks(NamedTuple):
@@ -64,7 +55,7 @@ def risks(model: Mixed) -> Risks | None:
     if (found := look(model, wanted)) is None or not 0 < found["r0"] < np.inf:
         return None
     supply = found["formed"].sum(axis=1)
-    if isinstance(model, TwoSexes):
+    if model.two_sex:
         supply = np.concatenate([supply, found["formed"].sum(axis=0)])
     share = supply / supply.sum()
     own_r0 = found["r0"] * found["r0_contribution"] / np.where(share > 0, share, np.inf)

@@ -38,7 +38,7 @@ class Recording(eqx.Module):
 
     def moved(self, shift: Float[Array, "direction"]) -> Any:
         return type(self)(
-            self.gradients.shifts.applied(self.model, shift), self.outputs, Gradients()
+            self.gradients.shifts.shifted(self.model, shift), self.outputs, Gradients()
         )
 
     def needs(self, what: Needs) -> bool:

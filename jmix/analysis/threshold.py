@@ -4,14 +4,13 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jmix.analysis.outputs import Moment, Needs, Output
 from jmix.arrays import ByGroup, Scalar, choose, floats, ratio
 from jmix.errors import InputError
-from jmix.models.base import State
-from jmix.models.epidemic.base import Epidemic
+from jmix.models.base import Family, State
+from jmix.models.epidemic.base import Epidemic, jacobian_among
 from jmix.numerics.eigenvalues import leading_eigenvalue, leading_projector
 from jmix.numerics.linear import Square
 from jmix.numerics.roots import resting_state, root_between
@@ -38,10 +37,8 @@ def two_group_stable(
     and y = p_11, it takes x R_0 + y R_1 < 2 and 1 - x R_0 - y R_1 + (x + y - 1) R_0 R_1 > 0.
     """
     group_r0, mixing = floats(group_r0, mixing)
-    (first, second), (x, y) = (
-        _two("group_r0", group_r0),
-        _two("mixing", jnp.diagonal(mixing, axis1=-2, axis2=-1)),
-    )
+    first, second = _two("group_r0", group_r0)
+    x, y = _two("mixing", jnp.diagonal(mixing, axis1=-2, axis2=-1))
     trace = x * first + y * second
     return (trace < 2) & (1 - trace + (x + y - 1) * first * second > 0)
 
@@ -68,6 +65,11 @@ def critical_preference(group_r0: ByTwo, supply: ByTwo) -> Float[Array, "*member
 
 def _r0(at: Moment) -> Scalar:
     return leading_eigenvalue(at.model.next_generation(at.state))
+
+
+def r0_is_smooth(at: Moment) -> Array:
+    """Whether R0 is a simple eigenvalue. Where two meet it has a kink."""
+    return leading_projector(at.model.next_generation(at.state))[1]
 
 
 def _contributions(at: Moment) -> ByGroup:
@@ -129,8 +131,7 @@ def endemic_state(model: Epidemic, disease_free: State) -> State:
 
 def _jacobian(at: Moment) -> Square:
     people, flow = at.model.settling(at.state)
-    state, unravel = ravel_pytree(people)
-    return jax.jacfwd(lambda y: ravel_pytree(flow(unravel(y)))[0])(state)
+    return jacobian_among(sorted(people), flow, people)
 
 
 def _endemic_stable(at: Moment) -> Scalar:
@@ -145,44 +146,42 @@ def _unless_positive(rate: Scalar) -> Scalar:
     return jnp.where(jnp.isnan(rate), jnp.nan, rate <= 0).astype(rate.dtype)
 
 
-OF_A_THRESHOLD = {
-    "r0": Output(
-        "basic reproduction number",
-        Needs.DISEASE_FREE,
-        NUMBER,
-        _r0,
-        smooth=lambda at: leading_projector(at.model.next_generation(at.state))[1],
-    ),
-    "r0_contribution": Output(
-        "each group's share of R0: its elasticity", Needs.DISEASE_FREE, BY_GROUP, _contributions
-    ),
-    "growth_rate": Output(
-        "rate at which a small outbreak grows",
-        Needs.DISEASE_FREE,
-        NUMBER,
-        _growth_rate,
-        smooth=lambda at: leading_projector(at.model.infection_jacobian(at.state))[1],
-    ),
-    "disease_free_stable": Output(
-        "1 if a small outbreak dies out",
-        Needs.DISEASE_FREE,
-        NUMBER,
-        lambda at: 1 - _unless_positive(-_growth_rate(at)),
-        smooth=off_threshold,
-    ),
-    "endemic_growth_rate": Output(
-        "largest real part of the endemic state's eigenvalues",
-        Needs.ENDEMIC,
-        NUMBER,
-        lambda at: spectral_abscissa(_jacobian(at)),
-        smooth=lambda at: abscissa_is_smooth(_jacobian(at)),
-    ),
-    "endemic_stable": Output(
-        "1 if the endemic state is stable", Needs.ENDEMIC, NUMBER, _endemic_stable
-    ),
-}
-OF_A_TWO_GROUP_THRESHOLD = {
-    "critical_preference": Output(
-        "psi at which R0 is 1", Needs.DISEASE_FREE, NUMBER, _critical_preference, optional=True
-    ),
+OUTPUTS: dict[Family, dict[str, Output]] = {
+    Family.EPIDEMIC: {
+        "r0": Output(
+            "basic reproduction number", Needs.DISEASE_FREE, NUMBER, _r0, smooth=r0_is_smooth
+        ),
+        "r0_contribution": Output(
+            "each group's share of R0: its elasticity", Needs.DISEASE_FREE, BY_GROUP, _contributions
+        ),
+        "growth_rate": Output(
+            "rate at which a small outbreak grows",
+            Needs.DISEASE_FREE,
+            NUMBER,
+            _growth_rate,
+            smooth=lambda at: leading_projector(at.model.infection_jacobian(at.state))[1],
+        ),
+        "disease_free_stable": Output(
+            "1 if a small outbreak dies out",
+            Needs.DISEASE_FREE,
+            NUMBER,
+            lambda at: 1 - _unless_positive(-_growth_rate(at)),
+            smooth=off_threshold,
+        ),
+        "endemic_growth_rate": Output(
+            "largest real part of the endemic state's eigenvalues",
+            Needs.ENDEMIC,
+            NUMBER,
+            lambda at: spectral_abscissa(_jacobian(at)),
+            smooth=lambda at: abscissa_is_smooth(_jacobian(at)),
+        ),
+        "endemic_stable": Output(
+            "1 if the endemic state is stable", Needs.ENDEMIC, NUMBER, _endemic_stable
+        ),
+    },
+    Family.TWO_GROUP_THRESHOLD: {
+        "critical_preference": Output(
+            "psi at which R0 is 1", Needs.DISEASE_FREE, NUMBER, _critical_preference, optional=True
+        ),
+    },
 }

@@ -21,7 +21,7 @@ from jmix.mixing.families import Preferred, Proportionate, TwoLevel
 from jmix.mixing.representation import AffinityMixing
 from jmix.mixing.traits import LikeWithLike
 from jmix.mixing.two_sex import Ross, SameGroups, TwoSexMixing, TwoSexRescaled
-from jmix.parameters import Shifts, check_parameters, declared, lookup, replace
+from jmix.parameters import FreeNumbers, check_parameters, declared, lookup, replace
 from jmix.tables import labels
 
 _RANDOM_STARTS = 4
@@ -139,7 +139,7 @@ def plan(
         )
         space = Space.of(
             mixing,
-            [each.name for each in Shifts.of(mixing).parameters],
+            [each.name for each in FreeNumbers.of(mixing).parameters],
         )
         starts = [
             space.start(),

@@ -1,9 +1,11 @@
-"""What every one-sex mixing can do."""
+"""What every mixing can do, and what those of one sex add."""
 
 import abc
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jmix.arrays import (
     ByGroup,
@@ -23,7 +25,35 @@ from jmix.parameters import Module, check_options, check_parameters
 from jmix.tracing import fresh_jit
 
 
-class Mixing(Module):
+class MixingRule(Module):
+    """What `Mixing` and `TwoSexMixing` share.
+
+    Both have `formula`, `is_valid` and `explain`, which take a supply for each sex and a time.
+    """
+
+    two_sex: ClassVar[bool] = False
+    # The name of each supply, and the dimension along which it runs.
+    supply_dims: ClassVar[dict[str, str]] = {"supply": "group"}
+
+    def __check_init__(self) -> None:
+        check_options(self)
+
+    def given_links(self) -> Matrix | None:
+        """The 0/1 matrix of the groups that can mix, in a family that has one."""
+        return getattr(self, "links", None)
+
+
+def check_mixing(mixing: object, *, two_sex: bool) -> None:
+    """Refuse anything but a mixing for this number of sexes."""
+    if not isinstance(mixing, MixingRule) or mixing.two_sex != two_sex:
+        sexes, example = ("two-sex", "TwoSexGeneral") if two_sex else ("one-sex", "General")
+        raise InputError(
+            f"mixing: got {type(mixing).__name__}. Give a {sexes} mixing, such as "
+            f"jmix.{example}(affinity)."
+        )
+
+
+class Mixing(MixingRule):
     """A rule that turns the groups' supplies of partnerships into a mixing matrix p.
 
     p[i, j] is the fraction of row group i's partners that come from column group j. A group's
@@ -31,25 +61,13 @@ class Mixing(Module):
     other methods only where its structure makes them cheaper.
     """
 
-    def __check_init__(self) -> None:
-        check_options(self)
-
     @abc.abstractmethod
     def formula(self, supply: ByGroup, time: Time) -> Matrix:
         """p as the family's formula gives it, whether valid or not."""
 
     def matrix(self, supply: Float[ArrayLike, "group"], time: Time = 0.0) -> Matrix:
         """p. Where none is valid: a ValueError that says why, or NaN under jit, vmap and grad."""
-        (supply,) = floats(supply)
-        if supply.ndim != 1:
-            raise InputError(f"supply: got shape {supply.shape}. Give one number for each group.")
-        check_parameters(self, {"group": len(supply)})
-        if is_concrete(supply):
-            check_supply(supply)
-        valid, mixing = _checked(self, supply, jnp.asarray(time, supply.dtype))
-        if is_concrete(self, supply, time, valid) and not valid:
-            raise InputError(self.explain(supply, time))
-        return mixing
+        return checked_formula(self, floats(supply), time)
 
     def apply(
         self, supply: Float[ArrayLike, "group"], values: Float[ArrayLike, "group"], time: Time = 0.0
@@ -87,7 +105,26 @@ class Mixing(Module):
         return first_breach(self.formula(supply, time), realised, groups) or "p is not valid."
 
 
+def checked_formula(mixing: PyTree, supplies: tuple[Array, ...], time: Time) -> PyTree:
+    """p, or p and q for two sexes. If not valid: an error, or NaN where none can be raised."""
+    sizes = {}
+    for (key, dim), supply in zip(mixing.supply_dims.items(), supplies, strict=True):
+        if supply.ndim != 1:
+            raise InputError(f"{key}: got shape {supply.shape}. Give one number for each group.")
+        if is_concrete(supply):
+            check_supply(supply, key)
+        sizes[dim] = len(supply)
+    check_parameters(mixing, sizes)
+    valid, matrices = _nan_if_invalid(mixing, supplies, jnp.asarray(time, supplies[0].dtype))
+    if is_concrete(mixing, supplies, time, valid) and not valid:
+        raise InputError(mixing.explain(*supplies, time))
+    return matrices
+
+
 @fresh_jit
-def _checked(mixing: Mixing, supply: ByGroup, time: Time) -> tuple[Flag, Matrix]:
-    valid = mixing.is_valid(supply, time) & jnp.all(supply >= 0)
-    return valid, nan_unless(valid, not_negative(mixing.formula(supply, time)))
+def _nan_if_invalid(mixing: PyTree, supplies: tuple[Array, ...], time: Time) -> tuple[Flag, PyTree]:
+    valid, matrices = mixing.is_valid(*supplies, time), mixing.formula(*supplies, time)
+    # Balancing can leave a sex's supply a rounding error below 0, and `is_valid` judges that.
+    if not mixing.two_sex:
+        valid &= jnp.all(supplies[0] >= 0)
+    return valid, jax.tree.map(lambda p: nan_unless(valid, not_negative(p)), matrices)

@@ -1,8 +1,7 @@
 """Mixings made of other mixings."""
 
-import abc
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,20 +11,18 @@ from jaxtyping import Array, Float
 from jmix.arrays import ByGroup, Flag, Matrix, Rate, Time, is_concrete, slack
 from jmix.errors import InputError
 from jmix.mixing.axioms import Labels
-from jmix.mixing.base import Mixing
+from jmix.mixing.base import Mixing, MixingRule
 from jmix.mixing.processes import AdjustingMixing
 from jmix.parameters import BY_GROUP, NUMBER, parameter
 
 MOST_DEPTH = 32
 MOST_PARTS = 1000
 
-
-def parts_field() -> Any:
-    """A field that holds mixings, which a spec gives as a list of tables."""
-    return eqx.field(converter=tuple, metadata={"parts": True})
+Part = TypeVar("Part", bound=MixingRule)
+Portions = Float[Array, "..."] | Float[np.ndarray, "..."]
 
 
-def portions(key: str, given: Float[Array, "... given"], count: int) -> Float[Array, "... part"]:
+def portions(key: str, given: Portions, count: int) -> Portions:
     """Fractions for `count` parts. If the last is left out it takes the rest."""
     if given.shape[-1] == count - 1:
         return jnp.concatenate([given, 1 - jnp.sum(given, axis=-1, keepdims=True)], axis=-1)
@@ -37,13 +34,7 @@ def portions(key: str, given: Float[Array, "... given"], count: int) -> Float[Ar
     return given
 
 
-def are_portions(values: Float[Array, "... part"]) -> Flag:
-    return jnp.all(values >= -slack(values)) & jnp.all(
-        jnp.abs(jnp.sum(values, axis=-1) - 1) <= slack(values)
-    )
-
-
-def explain_portions(key: str, values: Float[Array, "... part"]) -> str:
+def explain_portions(key: str, values: Portions) -> str:
     totals = np.sum(np.maximum(values, 0), axis=-1)
     worst = np.unravel_index(np.abs(totals - 1).argmax(), totals.shape)
     return (
@@ -62,25 +53,58 @@ def check_nesting(depth: int, count: int = 1) -> None:
         )
 
 
-def check_parts(key: str, given: Any, rank: int, parts: Sequence[Any], kind: type) -> None:
-    """Refuse parts of the wrong kind, and readable fractions that do not sum to 1."""
-    if not parts or not all(isinstance(part, kind) for part in parts):
-        raise InputError(
-            "parts: give a list of one or more mixings, all for the same number of sexes."
-        )
-    level, depth, count = list(parts), 0, 0
-    while level:
-        depth, count = depth + 1, count + len(level)
-        check_nesting(depth, count)
-        level = [inner for part in level for inner in getattr(part, "parts", ())]
-    if given is not None and is_concrete(given):
-        values: Any = np.asarray(given)
-        values = values.reshape(*values.shape, 1) if values.ndim < rank else values
-        totals = values.sum(axis=-1)
-        whole = values.shape[-1] == len(parts)
-        portions(key, values, len(parts))
-        if np.any((np.abs(totals - 1) if whole else totals - 1) > 1e-9 + slack(values)):
-            raise InputError(explain_portions(key, values))
+class Parts(MixingRule, Generic[Part]):
+    """A mixing of either number of sexes whose `parts` each take a portion of the supply."""
+
+    parts: tuple[Part, ...] = eqx.field(converter=tuple, metadata={"parts": True})
+
+    # The parameter that holds the portions, and its number of axes when it has one for the parts.
+    portions_key: ClassVar[str]
+    portions_rank: ClassVar[int]
+
+    def __check_init__(self) -> None:
+        kinds = {part.two_sex if isinstance(part, MixingRule) else None for part in self.parts}
+        if kinds != {self.two_sex}:
+            raise InputError(
+                "parts: give a list of one or more mixings, all for the same number of sexes."
+            )
+        level, depth, count = list(self.parts), 0, 0
+        while level:
+            depth, count = depth + 1, count + len(level)
+            check_nesting(depth, count)
+            level = [inner for part in level for inner in getattr(part, "parts", ())]
+        given = getattr(self, self.portions_key)
+        if given is not None and is_concrete(given):
+            given = np.asarray(given)
+            given = given[..., None] if given.ndim < self.portions_rank else given
+            portions(self.portions_key, given, len(self.parts))
+            excess = given.sum(axis=-1) - 1
+            whole = given.shape[-1] == len(self.parts)
+            if np.any((np.abs(excess) if whole else excess) > 1e-9 + slack(given)):
+                raise InputError(explain_portions(self.portions_key, given))
+
+    def portions(self) -> Float[Array, "*group part"]:
+        """Each part's portion, for all groups alike or for each."""
+        given = jnp.asarray(getattr(self, self.portions_key))
+        given = given[..., None] if given.ndim < self.portions_rank else given
+        return jnp.asarray(portions(self.portions_key, given, len(self.parts)))
+
+    def parameters_hold(self) -> Flag:
+        own = self.portions()
+        whole = jnp.abs(jnp.sum(own, axis=-1) - 1) <= slack(own)
+        return jnp.all(own >= -slack(own)) & jnp.all(whole)
+
+    def explain_parameters(self, *labels: Labels) -> str:
+        return explain_portions(self.portions_key, self.portions())
+
+
+class Weighted(Parts[Part]):
+    """Parts with one weight each, as in `Blend` and `TwoSexBlend`."""
+
+    weights: Float[Array, "*part"] = parameter(NUMBER, ("part",), low=0, high=1)
+
+    portions_key: ClassVar = "weights"
+    portions_rank: ClassVar = 1
 
 
 def _formed(part: Mixing, supply: ByGroup, time: Time) -> Matrix:
@@ -91,16 +115,10 @@ def _formed(part: Mixing, supply: ByGroup, time: Time) -> Matrix:
     return jnp.reshape(part.realised(supply, time), (-1, 1)) * part.formula(supply, time)
 
 
-class _Composite(AdjustingMixing):
-    parts: tuple[Mixing, ...] = parts_field()
-
-    @abc.abstractmethod
-    def _portions(self) -> tuple[str, Float[Array, "*group part"]]:
-        """The key that holds the parts' fractions, and the fractions."""
-
+class _Composite(Parts[Mixing], AdjustingMixing):
     def _each(self, supply: ByGroup) -> Iterator[tuple[Mixing, Rate, ByGroup]]:
         """Each part, its fraction of the supply, and the supply that it sees."""
-        for part, portion in zip(self.parts, self._portions()[1].T, strict=True):
+        for part, portion in zip(self.parts, self.portions().T, strict=True):
             # A common factor changes no mixing, and at 0 it would lose the gradient.
             yield part, portion, supply * portion if portion.ndim else supply
 
@@ -113,17 +131,17 @@ class _Composite(AdjustingMixing):
 
     def is_valid(self, supply: ByGroup, time: Time = 0.0) -> Flag:
         valid = [part.is_valid(own, time) for part, _, own in self._each(supply)]
-        return are_portions(self._portions()[1]) & jnp.all(jnp.stack(valid))
+        return self.parameters_hold() & jnp.all(jnp.stack(valid))
 
     def explain(self, supply: ByGroup, time: Time = 0.0, groups: Labels = None) -> str:
-        if are_portions(self._portions()[1]):
+        if self.parameters_hold():
             for number, (part, _, own) in enumerate(self._each(supply)):
                 if not part.is_valid(own, time):
                     return f"In part {number}: {part.explain(own, time, groups)}"
-        return explain_portions(*self._portions())
+        return self.explain_parameters()
 
 
-class Structured(_Composite):
+class Structured(_Composite, kind="structured"):
     """Group i spends `fractions[i, k]` of its supply in setting k, whose mixing is `parts[k]`.
 
     After Jacquez: p = sum_k f_ik p^(k)_ij. The last setting's column may be left out.
@@ -133,21 +151,9 @@ class Structured(_Composite):
         BY_GROUP, ("group", "setting"), low=0, high=1
     )
 
-    def __check_init__(self) -> None:
-        check_parts("fractions", self.fractions, 2, self.parts, Mixing)
-
-    def _portions(self) -> tuple[str, Float[Array, "group part"]]:
-        given = jnp.reshape(self.fractions, (len(self.fractions), -1))
-        return "fractions", portions("fractions", given, len(self.parts))
+    portions_key: ClassVar = "fractions"
+    portions_rank: ClassVar = 2
 
 
-class Blend(_Composite):
+class Blend(Weighted[Mixing], _Composite, kind="blend"):
     """A convex combination of mixings. The last of the `weights` may be left out."""
-
-    weights: Float[Array, "*part"] = parameter(NUMBER, ("part",), low=0, high=1)
-
-    def __check_init__(self) -> None:
-        check_parts("weights", self.weights, 1, self.parts, Mixing)
-
-    def _portions(self) -> tuple[str, Float[Array, "part"]]:
-        return "weights", portions("weights", jnp.atleast_1d(self.weights), len(self.parts))

@@ -35,7 +35,7 @@ def _check_zero_or_one(links: Float[ArrayLike, "group group"] | None) -> None:
         )
 
 
-class Connected(AdjustingMixing):
+class Connected(AdjustingMixing, kind="connected"):
     """Groups mix only where the symmetric 0/1 matrix `links` x has a 1.
 
         p_ij = x_ij s_j (g_i g_j + phi_ij),    g_i sum_k x_ik s_k g_k = R_i,    R = 1 - (x * phi) s
@@ -96,7 +96,7 @@ class Connected(AdjustingMixing):
         return f"{super().explain(supply, time, groups)} Move the affinity toward [0, 1]."
 
 
-class Rescaled(Mixing):
+class Rescaled(Mixing, kind="rescaled"):
     """A pattern of `preference` K, kept as the groups change in size: p_ij = s_j g_i g_j K_ij.
 
     g makes the rows sum to 1. A positive K is valid at any supplies, and can give any positive p.

@@ -61,7 +61,7 @@ class Distribution(Module):
         return trait, span * self.density(trait)
 
 
-class Exponential(Distribution):
+class Exponential(Distribution, kind="exponential"):
     """The density k exp(-k r), with `mean` 1 / k."""
 
     mean: Scalar = parameter(NUMBER, positive=True)
@@ -73,7 +73,7 @@ class Exponential(Distribution):
         return 0 * self.mean, 28 * self.mean
 
 
-class Lognormal(Distribution):
+class Lognormal(Distribution, kind="lognormal"):
     """By `mean` and `variance`. With `power` B the variance is instead `variance` times mean^B.
 
     That is the power law of Anderson and May (1988), under which the spread follows the mean.
@@ -105,7 +105,7 @@ class Lognormal(Distribution):
         return jnp.exp(place)
 
 
-class Bounded(Distribution):
+class Bounded(Distribution, kind="bounded"):
     """A trait from `low` to `high`: uniform, or in proportion to a function `shape` of your own."""
 
     low: Scalar = parameter(NUMBER, low=0)

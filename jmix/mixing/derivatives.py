@@ -5,20 +5,19 @@
 phi_kl and phi_lk always move together. Where V = 0 no derivative exists, and U is taken as I.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jmix.arrays import ByGroup, Matrix, Time, floats, fractions
 from jmix.mixing.axioms import check_square
+from jmix.mixing.base import MixingRule, checked_formula
 from jmix.mixing.families import General
 from jmix.mixing.functions import over_members
 from jmix.mixing.representation import inverse_unreserved
-from jmix.mixing.two_sex import TwoSexMixing
-from jmix.parameters import Shifts
+from jmix.parameters import FreeNumbers
 
 Matrices = Float[ArrayLike, "*#members group group"]
 Supplies = Float[ArrayLike, "*#members group"]
@@ -45,7 +44,9 @@ def _together(slopes: Float[Array, "... group group"]) -> Float[Array, "... grou
     )
 
 
-def _mapped(function: Any, affinity: Matrices, supply: Supplies, *others: Matrices) -> Array:
+def _mapped(
+    function: Callable[..., Array], affinity: Matrices, supply: Supplies, *others: Matrices
+) -> Array:
     affinity, supply, *matrices = floats(affinity, supply, *others)
     for matrix in (affinity, *matrices):
         check_square("affinity", matrix, supply)
@@ -109,7 +110,7 @@ def own_effects(affinity: Matrix, supply: ByGroup) -> Matrix:
 
 
 def mixing_derivatives(
-    mixing: Any, *supplies: Float[ArrayLike, "group"], time: Time = 0.0
+    mixing: MixingRule, *supplies: Float[ArrayLike, "group"], time: Time = 0.0
 ) -> dict[str, Float[Array, "group partner_group ..."]]:
     """The derivatives of any mixing's p with respect to each of its parameters and to the supplies.
 
@@ -122,18 +123,15 @@ def mixing_derivatives(
     [[ 0.75 -0.75]
      [-0.25  0.25]]
     """
-    two_sex, own = isinstance(mixing, TwoSexMixing), floats(*supplies)
-    checked = mixing.matrices(*own, time)[0] if two_sex else mixing.matrix(*own, time)
-    shifts = Shifts.of(mixing)
+    own, free = floats(*supplies), FreeNumbers.of(mixing)
+    # For two sexes, q comes after p.
+    checked = jax.tree.leaves(checked_formula(mixing, own, time))[0]
 
-    def matrix(shift: Array, *own: Array) -> Array:
-        p = shifts.applied(mixing, shift).formula(*own, time)
-        return p[0] if two_sex else p
+    def matrix(shift: Array, supplies: tuple[Array, ...]) -> Array:
+        moved: PyTree = free.shifted(mixing, shift)
+        return jax.tree.leaves(moved.formula(*supplies, time))[0]
 
-    slopes = jax.jacfwd(matrix, tuple(np.arange(1 + len(own)).tolist()))(
-        jnp.zeros(shifts.count, checked.dtype), *own
-    )
+    slopes = jax.jacfwd(matrix, (0, 1))(jnp.zeros(free.count, checked.dtype), own)
     # NaN where p is not valid.
-    by_parameter, *by_supply = (slope + 0 * checked[..., None] for slope in slopes)
-    names = ("male_supply", "female_supply") if two_sex else ("supply",)
-    return shifts.split(by_parameter) | dict(zip(names, by_supply, strict=True))
+    by_parameter, by_supply = jax.tree.map(lambda slope: slope + 0 * checked[..., None], slopes)
+    return free.split(by_parameter) | dict(zip(mixing.supply_dims, by_supply, strict=True))

@@ -11,7 +11,7 @@ from jmix.mixing.representation import AffinityMixing
 from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, parameter
 
 
-class General(AffinityMixing):
+class General(AffinityMixing, kind="general"):
     """Any symmetric affinity: a matrix, or a function `affinity(share, time)` that gives one."""
 
     affinity: Matrix | Callable[[ByGroup, Time], Matrix] = parameter(BY_PAIR, symmetric=True)
@@ -21,7 +21,7 @@ class General(AffinityMixing):
         return jnp.asarray(affinity, jnp.result_type(jnp.asarray(affinity), share))
 
 
-class Proportionate(AffinityMixing):
+class Proportionate(AffinityMixing, kind="proportionate"):
     """No preference: p_ij = s_j."""
 
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
@@ -31,7 +31,7 @@ class Proportionate(AffinityMixing):
         return jnp.zeros_like(supply), jnp.zeros_like(supply)
 
 
-class Preferred(AffinityMixing):
+class Preferred(AffinityMixing, kind="preferred"):
     """Group i keeps the `fraction` f_i of its partnerships to itself: phi_ii = f_i / s_i.
 
     After Nold and Sattenspiel. f = 1 is fully assortative, and f < 0 avoids one's own group.
@@ -67,7 +67,7 @@ class Preferred(AffinityMixing):
         return jnp.all((self.fraction >= 0) & (self.fraction <= 1))
 
 
-class TwoLevel(AffinityMixing):
+class TwoLevel(AffinityMixing, kind="two_level"):
     """One affinity `within` a group (the diagonal of phi) and another `between` groups."""
 
     within: Rate = parameter(NUMBER, BY_GROUP)
@@ -85,7 +85,7 @@ class TwoLevel(AffinityMixing):
         return scale * product(supply), scale * product(part)
 
 
-class Seasonal(AffinityMixing):
+class Seasonal(AffinityMixing, kind="seasonal"):
     """phi(t) = affinity + amplitude cos(2 pi (t - peak) / period), with both matrices symmetric."""
 
     affinity: Matrix = parameter(BY_PAIR, symmetric=True)
@@ -99,7 +99,7 @@ class Seasonal(AffinityMixing):
         )
 
 
-class MostDisassortative(AffinityMixing):
+class MostDisassortative(AffinityMixing, kind="most_disassortative"):
     """Two groups, the smaller of which takes all its partners from the larger."""
 
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
@@ -111,7 +111,7 @@ class MostDisassortative(AffinityMixing):
         return (1 - jnp.eye(2, dtype=share.dtype)) * ratio(1.0, jnp.max(share))
 
 
-class Dominance(AffinityMixing):
+class Dominance(AffinityMixing, kind="dominance"):
     """Genotypes AA, Aa and aa that choose mates by phenotype, in which A is dominant."""
 
     dominant: Scalar = parameter(NUMBER)

@@ -1,12 +1,12 @@
 """The representation as plain functions of arrays, whose leading axes broadcast."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jmix.arrays import ByGroup, Matrix, floats, fractions, is_concrete, ratio
 from jmix.errors import InputError
@@ -16,7 +16,7 @@ from jmix.mixing.families import General
 from jmix.mixing.two_sex import TwoSexGeneral
 
 
-def over_members(function: Callable[..., Any], ranks: tuple[int, ...], *arrays: Array) -> Any:
+def over_members(function: Callable[..., PyTree], ranks: tuple[int, ...], *arrays: Array) -> PyTree:
     """Map a function of one member over the axes that come before each array's last `rank`.
 
     The function must give NaN under jit where it raises an InputError outside it. For concrete
@@ -129,11 +129,7 @@ def two_sex_mixing(
             f"{women.shape}. Give one row for each male group and one column for each female group."
         )
     return over_members(
-        lambda phi, *supplies: TwoSexGeneral(phi).matrices(*supplies),
-        (2, 1, 1),
-        affinity,
-        men,
-        women,
+        lambda phi, *own: TwoSexGeneral(phi).matrices(*own), (2, 1, 1), affinity, men, women
     )
 
 

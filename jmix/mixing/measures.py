@@ -28,9 +28,8 @@ def assortativity(
     unlike = 1 - jnp.eye(supply.shape[-1], dtype=flow.dtype)
     by_chance = flow.sum(axis=-1)[..., :, None] * flow.sum(axis=-2)[..., None, :]
     expected = jnp.sum(unlike * by_chance, axis=(-2, -1))
-    return (
-        ratio(expected - jnp.sum(unlike * flow, axis=(-2, -1)), expected) + 0 * expected
-    )  # keeps a NaN
+    # The last term passes on a NaN.
+    return ratio(expected - jnp.sum(unlike * flow, axis=(-2, -1)), expected) + 0 * expected
 
 
 def gupta_q(mixing: Float[ArrayLike, "*members group partner_group"]) -> Float[Array, "*members"]:

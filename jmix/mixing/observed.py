@@ -78,7 +78,7 @@ def _at_random(left: Side, share: Side) -> Side:
     return weights * ratio(1.0, jnp.sum(weights * share))
 
 
-class Observed(AffinityMixing):
+class Observed(AffinityMixing, kind="observed"):
     """The mixing that `affinity` gives at `supply`, kept valid as the groups change in size.
 
     At that supply it is `General(affinity)`. At any other, each pair of groups keeps as many of
@@ -196,7 +196,7 @@ class Observed(AffinityMixing):
         return f"At the supplies where it was observed: {cause}"
 
 
-class TwoSexObserved(TwoSexMixing):
+class TwoSexObserved(TwoSexMixing, kind="observed"):
     """`Observed` for two sexes: `TwoSexGeneral(affinity)` at these supplies, and valid at any.
 
     Args:
@@ -228,20 +228,9 @@ class TwoSexObserved(TwoSexMixing):
     def preference(self, male_share: Men, female_share: Women, time: Time) -> Couples:
         return self.affinity_at(male_share, female_share, time)
 
-    def is_valid(self, male_supply: Men, female_supply: Women, time: Time = 0.0) -> Flag:
-        at_first = TwoSexGeneral(self.affinity).is_valid(*self._first())
-        return at_first & super().is_valid(male_supply, female_supply, time)
+    def parameters_hold(self) -> Flag:
+        return TwoSexGeneral(self.affinity).is_valid(*self._first())
 
-    def explain(
-        self,
-        male_supply: Men,
-        female_supply: Women,
-        time: Time = 0.0,
-        men: Labels = None,
-        women: Labels = None,
-    ) -> str:
-        general = TwoSexGeneral(self.affinity)
-        if general.is_valid(*self._first()):
-            return super().explain(male_supply, female_supply, time, men, women)
-        cause = general.explain(*self._first(), time, men, women)
+    def explain_parameters(self, *labels: Labels) -> str:
+        cause = TwoSexGeneral(self.affinity).explain(*self._first(), 0.0, *labels)
         return f"At the supplies where it was observed: {cause}"

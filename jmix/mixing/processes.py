@@ -26,7 +26,7 @@ class AdjustingMixing(Mixing):
         return scale[:, None] * self.formed(supply, time)
 
 
-class Selective(AdjustingMixing):
+class Selective(AdjustingMixing, kind="selective", alias="two_phase"):
     """People meet at random, and a meeting becomes a partnership with a symmetric `acceptance` d.
 
     This is Koopman's selective mixing, and also two-phase mixing: p_ij is proportional to d_ij s_j.
@@ -39,7 +39,7 @@ class Selective(AdjustingMixing):
         return self.acceptance * fractions(supply)
 
 
-class Stanley(Mixing):
+class Stanley(Mixing, kind="stanley"):
     """The groups choose in turn, first to last.
 
     Group i keeps the partnerships that earlier groups formed with it, and spreads the rest over

@@ -1,9 +1,7 @@
 """Families whose affinity depends on where the groups lie along a trait, such as age."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,7 +9,7 @@ from jaxtyping import Array, Float
 from jmix.arrays import ByGroup, Matrix, Scalar, Time
 from jmix.errors import InputError
 from jmix.mixing.representation import AffinityMixing
-from jmix.parameters import BY_GROUP, NUMBER, option, parameter
+from jmix.parameters import BY_GROUP, NUMBER, Tree, option, parameter, replace
 
 Positions = Float[Array, "group *trait"]
 Kernel = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
@@ -35,14 +33,12 @@ class Positioned(AffinityMixing):
         return jnp.abs(self.positions(share)[:, None] - self.positions(share))
 
 
-def placed(mixing: Any, traits: Mapping[str, Positions]) -> Any:
+def placed(mixing: Tree, traits: Mapping[str, Positions]) -> Tree:
     """The mixing with a model's traits given to each part that asks for one."""
 
-    def place(part: Any) -> Any:
+    def place(part: object) -> object:
         if isinstance(part, Positioned) and part.position is None and part.along in traits:
-            return eqx.tree_at(
-                lambda p: p.position, part, traits[part.along], is_leaf=lambda x: x is None
-            )
+            return replace(part, {("position",): traits[part.along]})
         return part
 
     return jax.tree.map(place, mixing, is_leaf=lambda part: isinstance(part, Positioned))
@@ -54,7 +50,7 @@ _KERNELS: dict[str, Kernel] = {
 }
 
 
-class LikeWithLike(Positioned):
+class LikeWithLike(Positioned, kind="like_with_like"):
     """Affinity that falls with distance: phi_ij = strength K(|x_i - x_j| / width).
 
     x is `position`, or the model's trait that `along` names: "order" (0, 1, 2, ...), "activity",
@@ -85,7 +81,7 @@ class LikeWithLike(Positioned):
         return self.strength * jnp.prod(kernel(distances / self.width), axis=-1)
 
 
-class Neighbourhood(Positioned):
+class Neighbourhood(Positioned, kind="neighbourhood"):
     """phi = (c / 2) exp(-c |r - r'|), where c is `decay` and r is by default activity."""
 
     decay: Scalar = parameter(NUMBER, low=0)
@@ -94,7 +90,7 @@ class Neighbourhood(Positioned):
         return self.decay / 2 * jnp.exp(-self.decay * self.distances(share))
 
 
-class GaussianRidge(Positioned):
+class GaussianRidge(Positioned, kind="gaussian_ridge"):
     """phi = exp(-c1 (r^2 + r'^2) - c2 r r'), where c1 is `decay` and c2 is `coupling`.
 
     A coupling near -2 c1 makes a ridge along r = r'. r is activity, unless placed otherwise.
@@ -108,7 +104,7 @@ class GaussianRidge(Positioned):
         return jnp.exp(-self.decay * (r[:, None] ** 2 + r**2) - self.coupling * (r[:, None] * r))
 
 
-class RatioRidges(Positioned):
+class RatioRidges(Positioned, kind="ratio_ridges"):
     """Generalised Sattenspiel mixing: phi has a weight wherever r / r' or r' / r is a given ratio.
 
     A ratio is met within the relative `width`, which must be widened for a continuous trait.

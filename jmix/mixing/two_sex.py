@@ -17,15 +17,15 @@ from jmix.arrays import (
     Time,
     floats,
     fractions,
-    is_concrete,
-    nan_unless,
-    not_negative,
     ratio,
     slack,
 )
 from jmix.errors import InputError
-from jmix.mixing.axioms import Labels, check_supply, label
-from jmix.mixing.composite import are_portions, check_parts, explain_portions, parts_field, portions
+from jmix.mixing.axioms import Labels, label
+from jmix.mixing.base import MixingRule, checked_formula
+from jmix.mixing.composite import (
+    Weighted,
+)
 from jmix.mixing.representation import AffinityMixing, inverse_unreserved
 from jmix.mixing.scaling import scaled
 from jmix.parameters import (
@@ -33,11 +33,8 @@ from jmix.parameters import (
     BY_FEMALE_GROUP,
     BY_MALE_GROUP,
     NUMBER,
-    Module,
-    check_parameters,
     parameter,
 )
-from jmix.tracing import fresh_jit
 
 Men = Float[Array, "male_group"]
 Women = Float[Array, "female_group"]
@@ -45,8 +42,11 @@ Couples = Float[Array, "male_group female_group"]
 Reversed = Float[Array, "female_group male_group"]
 
 
-class TwoSexMixing(Module):
+class TwoSexMixing(MixingRule):
     """A rule that turns the two sexes' supplies, whose totals are equal, into partnerships."""
+
+    two_sex: ClassVar = True
+    supply_dims: ClassVar = {"male_supply": "male_group", "female_supply": "female_group"}
 
     @abc.abstractmethod
     def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
@@ -76,11 +76,19 @@ class TwoSexMixing(Module):
         p = jnp.where(men[:, None] > 0, preference * women, 0)
         return p, jnp.where(women > 0, ratio(1.0, realised), 0)[:, None] * preference.T * men
 
+    def parameters_hold(self) -> Flag:
+        """Whether a family's own conditions are met, which do not depend on the supplies."""
+        return jnp.array(True)
+
+    def explain_parameters(self, *labels: Labels) -> str:
+        """Why `parameters_hold` is false, given the names of the men's and the women's groups."""
+        return "The mixing's parameters are not valid."
+
     def is_valid(self, male_supply: Men, female_supply: Women, time: Time = 0.0) -> Flag:
         """Whether the totals are equal, and p and q are non-negative with rows that sum to 1."""
         p, q = self.formula(male_supply, female_supply, time)
         realised = self.realised(fractions(male_supply), fractions(female_supply), time)
-        valid = _balanced(male_supply, female_supply)
+        valid = self.parameters_hold() & _balanced(male_supply, female_supply)
         for matrix, supply in ((p, male_supply), (q, female_supply * realised)):
             rows = jnp.where(supply > 0, jnp.abs(matrix.sum(axis=1) - 1), 0)
             valid &= jnp.all(matrix >= -slack(p)) & jnp.all(rows <= slack(p))
@@ -96,6 +104,8 @@ class TwoSexMixing(Module):
         women: Labels = None,
     ) -> str:
         """Why there are no valid matrices at these supplies, and the way out."""
+        if not self.parameters_hold():
+            return self.explain_parameters(men, women)
         if not _balanced(male_supply, female_supply):
             return (
                 f"Men offer {male_supply.sum():.9g} partnerships and women "
@@ -127,26 +137,7 @@ class TwoSexMixing(Module):
 
         Where none are valid: a ValueError that says why, or NaN under jit, vmap and grad.
         """
-        men, women = floats(male_supply, female_supply)
-        if men.ndim != 1 or women.ndim != 1:
-            raise InputError("supply: give one number for each group of each sex.")
-        check_parameters(self, {"male_group": len(men), "female_group": len(women)})
-        if is_concrete(men, women):
-            check_supply(men, "male_supply")
-            check_supply(women, "female_supply")
-        valid, p, q = _checked(self, men, women, jnp.asarray(time, men.dtype))
-        if is_concrete(self, men, women, time, valid) and not valid:
-            raise InputError(self.explain(men, women, time))
-        return p, q
-
-
-@fresh_jit
-def _checked(
-    mixing: TwoSexMixing, men: Men, women: Women, time: Time
-) -> tuple[Flag, Couples, Reversed]:
-    valid = mixing.is_valid(men, women, time)
-    p, q = (nan_unless(valid, not_negative(each)) for each in mixing.formula(men, women, time))
-    return valid, p, q
+        return checked_formula(self, floats(male_supply, female_supply), time)
 
 
 def _balanced(male_supply: Men, female_supply: Women) -> Flag:
@@ -154,7 +145,7 @@ def _balanced(male_supply: Men, female_supply: Women) -> Flag:
     return jnp.abs(men - women) <= slack(men) * (men + women)
 
 
-class TwoSexGeneral(TwoSexMixing):
+class TwoSexGeneral(TwoSexMixing, kind="general"):
     """Any affinity with men in rows: a matrix, or `affinity(male_share, female_share, time)`."""
 
     affinity: Couples | Callable[[Men, Women, Time], Couples] = parameter(BY_COUPLE)
@@ -164,7 +155,7 @@ class TwoSexGeneral(TwoSexMixing):
         return jnp.asarray(given(male_share, female_share, time) if callable(given) else given)
 
 
-class Ross(TwoSexMixing):
+class Ross(TwoSexMixing, kind="ross", alias="proportionate"):
     """No preference in either sex: p_ij = s^f_j and q_ji = s^m_i."""
 
     def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
@@ -179,7 +170,7 @@ def _check_matched(male_share: Men, female_share: Women) -> None:
         )
 
 
-class Biased(TwoSexMixing):
+class Biased(TwoSexMixing, kind="biased"):
     """Men reserve the `fraction` u_i for women of their own group: phi_ii = u_i / s^f_i.
 
     The women's fraction follows by reciprocity, as v_i = u_i a^m_i / a^f_i.
@@ -204,7 +195,7 @@ class SameGroups(TwoSexMixing):
         return self.mixing.affinity_at(female_share, time)
 
 
-class SemiSeparable(Ross):
+class SemiSeparable(Ross, kind="semi_separable"):
     """All men choose alike: p_ij = s^f_j g_j / (s^f . g), for the women's `weights` g.
 
     Women's realised activity is scaled by g_j / (s^f . g), and q_ji = s^m_i.
@@ -219,7 +210,7 @@ class SemiSeparable(Ross):
         return jnp.ones_like(male_share)[:, None] * self.realised(male_share, female_share, time)
 
 
-class TwoSexRescaled(TwoSexMixing):
+class TwoSexRescaled(TwoSexMixing, kind="rescaled"):
     """`Rescaled` for two sexes: a `pattern` of preference, kept as the groups change in size."""
 
     pattern: Couples = parameter(BY_COUPLE, low=0)
@@ -229,28 +220,18 @@ class TwoSexRescaled(TwoSexMixing):
         kernel = jnp.block(
             [[jnp.zeros((men, men)), self.pattern], [self.pattern.T, jnp.zeros((women, women))]]
         )
-        return scaled(kernel, jnp.concatenate([male_share, female_share]), jnp.ones(men + women))[
-            :men, men:
-        ]
+        share = jnp.concatenate([male_share, female_share])
+        return scaled(kernel, share, jnp.ones(men + women))[:men, men:]
 
     def preference(self, male_share: Men, female_share: Women, time: Time) -> Couples:
         return self.affinity_at(male_share, female_share, time)
 
 
-class TwoSexBlend(TwoSexMixing):
+class TwoSexBlend(Weighted[TwoSexMixing], TwoSexMixing, kind="blend"):
     """A convex combination of two-sex mixings. The last of the `weights` may be left out."""
 
-    parts: tuple[TwoSexMixing, ...] = parts_field()
-    weights: Float[Array, "*part"] = parameter(NUMBER, ("part",), low=0, high=1)
-
-    def __check_init__(self) -> None:
-        check_parts("weights", self.weights, 1, self.parts, TwoSexMixing)
-
-    def _portions(self) -> Float[Array, "part"]:
-        return portions("weights", jnp.atleast_1d(self.weights), len(self.parts))
-
     def _mean(self, values: list[Array]) -> Array:
-        return jnp.tensordot(self._portions(), jnp.stack(values), 1)
+        return jnp.tensordot(self.portions(), jnp.stack(values), 1)
 
     def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
         return self._mean([part.affinity_at(male_share, female_share, time) for part in self.parts])
@@ -260,18 +241,3 @@ class TwoSexBlend(TwoSexMixing):
 
     def realised(self, male_share: Men, female_share: Women, time: Time) -> Women:
         return self._mean([part.realised(male_share, female_share, time) for part in self.parts])
-
-    def is_valid(self, male_supply: Men, female_supply: Women, time: Time = 0.0) -> Flag:
-        return are_portions(self._portions()) & super().is_valid(male_supply, female_supply, time)
-
-    def explain(
-        self,
-        male_supply: Men,
-        female_supply: Women,
-        time: Time = 0.0,
-        men: Labels = None,
-        women: Labels = None,
-    ) -> str:
-        if not are_portions(self._portions()):
-            return explain_portions("weights", self._portions())
-        return super().explain(male_supply, female_supply, time, men, women)

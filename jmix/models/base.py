@@ -1,8 +1,9 @@
 """What every model provides. It is written once and for one member; all else derives from it."""
 
 import abc
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+import enum
+from collections.abc import Collection, Mapping, Sequence
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +19,22 @@ State = dict[str, Float[Array, "..."]]
 Labels = Mapping[str, Sequence[str]]
 
 
+class Family(enum.Enum):
+    """A set of outputs that a model may offer. analysis/catalogue.py lists what each holds."""
+
+    # Thresholds, peaks and attack rates.
+    EPIDEMIC = enum.auto()
+    # Measures of a one-sex p: in any model, for two groups, and where groups have an activity.
+    ONE_SEX = enum.auto()
+    TWO_GROUPS = enum.auto()
+    ACTIVITY = enum.auto()
+    # The closed form of the threshold for two groups.
+    TWO_GROUP_THRESHOLD = enum.auto()
+    # Measures of a two-sex p: in any epidemic, and where the sexes have as many groups.
+    TWO_SEXES = enum.auto()
+    MATCHED_SEXES = enum.auto()
+
+
 class Model(Module):
     """Parameters, a state at time 0, and what can be recorded of it."""
 
@@ -31,6 +48,8 @@ class Model(Module):
     dims: ClassVar[Mapping[str, Dims]] = {}
 
     differentiable: ClassVar[bool] = True
+    # Whether it has men and women, so that any mixing must be a two-sex one.
+    two_sex: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_options(self)
@@ -55,6 +74,19 @@ class Model(Module):
     def properties(self) -> State:
         """Outputs that follow from the parameters alone."""
         return {}
+
+    def output_families(self, observables: Collection[str]) -> set[Family]:
+        """The outputs that it offers beyond its properties and these observables."""
+        families = {Family.ACTIVITY} if "realised_activity" in observables else set()
+        if "mixing" in observables:
+            families.add(Family.ONE_SEX)
+            if self.sizes().get("group") == 2:
+                families.add(Family.TWO_GROUPS)
+        return families
+
+    def counter_names(self) -> tuple[str, ...]:
+        """The entries of the state that are running totals, and not people."""
+        return ()
 
     def fault(self, time: Time, state: State) -> Int[Array, ""]:
         """0, or the Status of a state from which the model cannot go on."""
@@ -84,10 +116,16 @@ class Model(Module):
         """The model with its unknowns solved for."""
         return self
 
+    def with_transmission(self) -> Self:
+        """The model with a stand-in for its unknowns, for questions that do not depend on them."""
+        return self
+
+    def check_r0_means_something(self) -> None:
+        """Warn if R0 says little about the epidemic that starts at time 0."""
+
     def at(self, time: Time) -> Self:
         """The model with the parameters that its interventions have set by this time."""
-        changed: Any = intervened(self, time)
-        return changed
+        return intervened(self, time)
 
 
 class Flow(Model):

@@ -1,6 +1,7 @@
 """Populations of singles and pairs, without infection."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import equinox as eqx
@@ -10,10 +11,11 @@ from jaxtyping import Array, Float, Int
 from jmix.arrays import Scalar, Time, not_negative, ratio
 from jmix.errors import InputError
 from jmix.mixing.balance import by_scaling
+from jmix.mixing.base import check_mixing
 from jmix.mixing.traits import placed
 from jmix.mixing.two_sex import Men, TwoSexMixing, Women
 from jmix.models.base import Flow, Labels, State
-from jmix.models.epidemic.sexes import check_two_sex, pairing_fault
+from jmix.models.epidemic.sexes import pairing_fault
 from jmix.numerics.roots import root_between
 from jmix.parameters import BY_COUPLE, BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, option, parameter
 
@@ -31,7 +33,7 @@ _MARRIAGES: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
 }
 
 
-class Marriage(Flow):
+class Marriage(Flow, kind="marriage"):
     """Single men M, single women F and pairs W under a marriage function psi.
 
         M' = Lambda - mu M + (sigma + mu) W - psi(M, F),  likewise F,  W' = psi - (sigma + 2 mu) W
@@ -40,13 +42,14 @@ class Marriage(Flow):
     says. k is `pairing`, sigma `dissolution`, mu `removal`, and Lambda each sex's `recruitment`.
     """
 
-    male_population: Scalar = parameter(NUMBER, initial=True, low=0, kw_only=True)
-    female_population: Scalar = parameter(NUMBER, initial=True, low=0, kw_only=True)
-    pairing: Scalar = parameter(NUMBER, low=0, kw_only=True)
-    dissolution: Scalar = parameter(NUMBER, low=0, kw_only=True)
-    removal: Scalar = parameter(NUMBER, positive=True, kw_only=True)
-    recruitment: Scalar = parameter(NUMBER, low=0, kw_only=True)
-    marriage: str = option(*_MARRIAGES, kw_only=True)
+    _: KW_ONLY
+    male_population: Scalar = parameter(NUMBER, initial=True, low=0)
+    female_population: Scalar = parameter(NUMBER, initial=True, low=0)
+    pairing: Scalar = parameter(NUMBER, low=0)
+    dissolution: Scalar = parameter(NUMBER, low=0)
+    removal: Scalar = parameter(NUMBER, positive=True)
+    recruitment: Scalar = parameter(NUMBER, low=0)
+    marriage: str = option(*_MARRIAGES)
 
     usual_outputs: ClassVar = ("resting_pairs", "final_pairs", "final_paired_share", "pairs")
 
@@ -75,7 +78,7 @@ class Marriage(Flow):
         return {"resting_pairs": share * self.recruitment / self.removal}
 
 
-class AgePairs(Flow):
+class AgePairs(Flow, kind="age_pairs"):
     """Singles and pairs by age, where only pairs have children.
 
     Ages from 0 to `max_age` form `classes` of equal width, and one more class holds all who are
@@ -86,18 +89,17 @@ class AgePairs(Flow):
     At time 0 each sex has `population` singles, spread evenly below `max_age`.
     """
 
-    mixing: TwoSexMixing = eqx.field(kw_only=True)
-    max_age: Scalar = parameter(NUMBER, positive=True, kw_only=True)
-    classes: int = eqx.field(static=True, default=20, kw_only=True)
-    population: Scalar = parameter(
-        NUMBER, initial=True, positive=True, default=1000.0, kw_only=True
-    )
-    pairing: Scalar = parameter(NUMBER, low=0, kw_only=True)
-    dissolution: Scalar = parameter(NUMBER, low=0, kw_only=True)
-    male_removal: Scalar = parameter(NUMBER, low=0, kw_only=True)
-    female_removal: Scalar = parameter(NUMBER, low=0, kw_only=True)
-    fertility: Float[Array, "*#age"] = parameter(NUMBER, ("age",), low=0, kw_only=True)
-    male_births: Scalar = parameter(NUMBER, low=0, default=1.0, kw_only=True)
+    _: KW_ONLY
+    mixing: TwoSexMixing
+    max_age: Scalar = parameter(NUMBER, positive=True)
+    classes: int = eqx.field(static=True, default=20)
+    population: Scalar = parameter(NUMBER, initial=True, positive=True, default=1000.0)
+    pairing: Scalar = parameter(NUMBER, low=0)
+    dissolution: Scalar = parameter(NUMBER, low=0)
+    male_removal: Scalar = parameter(NUMBER, low=0)
+    female_removal: Scalar = parameter(NUMBER, low=0)
+    fertility: Float[Array, "*#age"] = parameter(NUMBER, ("age",), low=0)
+    male_births: Scalar = parameter(NUMBER, low=0, default=1.0)
 
     usual_outputs: ClassVar = (
         "growth_rate",
@@ -112,9 +114,10 @@ class AgePairs(Flow):
         "pairs": BY_COUPLE,
         "male_mixing": BY_COUPLE,
     }
+    two_sex: ClassVar = True
 
     def __check_init__(self) -> None:
-        check_two_sex(self.mixing)
+        check_mixing(self.mixing, two_sex=True)
         if type(self.classes) is not int or not 1 <= self.classes <= MOST_AGE_CLASSES:
             raise InputError(
                 f"classes: got {self.classes!r}. Give a whole number from 1 to {MOST_AGE_CLASSES}."
@@ -178,19 +181,15 @@ class AgePairs(Flow):
 
     def observables(self, time: Time, state: State) -> State:
         def people(counts: State) -> Scalar:
-            return (
-                counts["single_males"].sum()
-                + counts["single_females"].sum()
-                + 2 * counts["pairs"].sum()
-            )
+            singles = counts["single_males"].sum() + counts["single_females"].sum()
+            return singles + 2 * counts["pairs"].sum()
 
+        p, _ = self._placed().formula(*self._supplies(*self._free(state)), time)
         return {name: not_negative(count) for name, count in state.items()} | {
             "people": people(state),
             "growth": ratio(people(self.vector_field(time, state)), people(state)),
             "paired_share": ratio(2 * state["pairs"].sum(), people(state)),
-            "male_mixing": not_negative(
-                self._placed().formula(*self._supplies(*self._free(state)), time)[0]
-            ),
+            "male_mixing": not_negative(p),
         }
 
     def reproduction(self, growth: Scalar) -> Scalar:

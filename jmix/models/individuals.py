@@ -2,17 +2,19 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Int, UInt32
 
 from jmix.arrays import Rate, Scalar, Time, fractions, ratio
 from jmix.errors import InputError
 from jmix.models.base import State, Stepwise
+from jmix.models.epidemic.sexes import FemaleRate, MaleRate
 from jmix.parameters import (
     BY_COUPLE,
     BY_FEMALE_GROUP,
@@ -27,15 +29,10 @@ MOST_CELLS = 10**7
 People = Int[Array, "person"]
 
 
-def _head_counts(value: Any) -> tuple[int, ...]:
+def _head_counts(value: object) -> tuple[int, ...]:
     counts = np.asarray(value if value is not None else ())
-    if (
-        counts.ndim != 1
-        or counts.dtype.kind not in "iuf"
-        or (counts % 1).any()
-        or (counts < 0).any()
-        or not counts.any()
-    ):
+    listed = counts.ndim == 1 and counts.dtype.kind in "iuf"
+    if not listed or (counts % 1).any() or (counts < 0).any() or not counts.any():
         raise InputError(
             "population: give a list of whole numbers of people. It cannot vary in a sweep."
         )
@@ -61,8 +58,9 @@ def shuffled(keys: UInt32[Array, "rounds"], count: int) -> Int[Array, "place"]:
 
 
 class _Individuals(Stepwise):
-    tolerance: Scalar | None = parameter(NUMBER, positive=True, default=None, kw_only=True)
-    seed: Scalar = parameter(NUMBER, low=0, high=2**32 - 1, default=0.0, kw_only=True)
+    _: KW_ONLY
+    tolerance: Scalar | None = parameter(NUMBER, positive=True, default=None)
+    seed: Scalar = parameter(NUMBER, low=0, high=2**32 - 1, default=0.0)
 
     usual_outputs: ClassVar = ("final_correlation", "final_paired_share", "correlation")
 
@@ -165,7 +163,7 @@ def _queue(order: People, seeks: Bool[Array, "person"]) -> tuple[People, People]
 _MATRICES = ("partnerships", "realised_mixing", "expected_mixing")
 
 
-class Individuals(_Individuals):
+class Individuals(_Individuals, kind="individuals"):
     """People of one sex who pair and part at random, one step at a time.
 
     In a step a single seeks with the chance `seeking`, and each partner ends a pair with the
@@ -177,9 +175,10 @@ class Individuals(_Individuals):
     for the searches made, and `correlation` is that of partners to date within current pairs.
     """
 
-    population: tuple[int, ...] = eqx.field(static=True, converter=_head_counts, kw_only=True)
-    seeking: Rate = parameter(BY_GROUP, NUMBER, low=0, high=1, kw_only=True)
-    dissolution: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, kw_only=True)
+    _: KW_ONLY
+    population: tuple[int, ...] = eqx.field(static=True, converter=_head_counts)
+    seeking: Rate = parameter(BY_GROUP, NUMBER, low=0, high=1)
+    dissolution: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1)
 
     dims: ClassVar = dict.fromkeys(_MATRICES, BY_PAIR)
 
@@ -194,37 +193,27 @@ class Individuals(_Individuals):
 
     def _match(self, order: People, seeks: Bool[Array, "person"]) -> People:
         place, queue = _queue(order, seeks)
-        return (
-            jnp.full(len(seeks), -1, jnp.int32)
-            .at[order]
-            .set(queue[jnp.minimum(place ^ 1, len(seeks))], mode="drop")
-        )
+        # Neighbours in the queue meet: places 0 and 1, 2 and 3, and so on.
+        met = queue[jnp.minimum(place ^ 1, len(seeks))]
+        return jnp.full(len(seeks), -1, jnp.int32).at[order].set(met, mode="drop")
 
     def observables(self, time: Time, state: State) -> State:
         return self._observe(state, slice(None), slice(None))
 
 
-class TwoSexIndividuals(_Individuals):
+class TwoSexIndividuals(_Individuals, kind="two_sex_individuals"):
     """As `Individuals`, between men and women. Men are in rows, and Ross's p is expected."""
 
-    male_population: tuple[int, ...] = eqx.field(static=True, converter=_head_counts, kw_only=True)
-    female_population: tuple[int, ...] = eqx.field(
-        static=True, converter=_head_counts, kw_only=True
-    )
-    male_seeking: Float[Array, "*#male_group"] = parameter(
-        BY_MALE_GROUP, NUMBER, low=0, high=1, kw_only=True
-    )
-    female_seeking: Float[Array, "*#female_group"] = parameter(
-        BY_FEMALE_GROUP, NUMBER, low=0, high=1, kw_only=True
-    )
-    male_dissolution: Float[Array, "*#male_group"] = parameter(
-        NUMBER, BY_MALE_GROUP, low=0, high=1, kw_only=True
-    )
-    female_dissolution: Float[Array, "*#female_group"] = parameter(
-        NUMBER, BY_FEMALE_GROUP, low=0, high=1, kw_only=True
-    )
+    _: KW_ONLY
+    male_population: tuple[int, ...] = eqx.field(static=True, converter=_head_counts)
+    female_population: tuple[int, ...] = eqx.field(static=True, converter=_head_counts)
+    male_seeking: MaleRate = parameter(BY_MALE_GROUP, NUMBER, low=0, high=1)
+    female_seeking: FemaleRate = parameter(BY_FEMALE_GROUP, NUMBER, low=0, high=1)
+    male_dissolution: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, high=1)
+    female_dissolution: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0, high=1)
 
     dims: ClassVar = dict.fromkeys(_MATRICES, BY_COUPLE)
+    two_sex: ClassVar = True
 
     def sizes(self) -> dict[str, int]:
         return {
@@ -236,17 +225,12 @@ class TwoSexIndividuals(_Individuals):
         return self.male_population + self.female_population
 
     def _chances(self) -> tuple[Rate, Rate]:
-        def joined(*chances: Array) -> Rate:
-            return jnp.concatenate(
-                [
-                    jnp.broadcast_to(x, n)
-                    for x, n in zip(chances, self.sizes().values(), strict=True)
-                ]
-            )
+        def joined(men: MaleRate, women: FemaleRate) -> Rate:
+            men = jnp.broadcast_to(men, len(self.male_population))
+            return jnp.concatenate([men, jnp.broadcast_to(women, len(self.female_population))])
 
-        return joined(self.male_seeking, self.female_seeking), joined(
-            self.male_dissolution, self.female_dissolution
-        )
+        seeking = joined(self.male_seeking, self.female_seeking)
+        return seeking, joined(self.male_dissolution, self.female_dissolution)
 
     def _match(self, order: People, seeks: Bool[Array, "person"]) -> People:
         men = sum(self.male_population)

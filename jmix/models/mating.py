@@ -1,14 +1,13 @@
 """Preferential mating at one locus with two alleles."""
 
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jmix.arrays import ByGroup, Scalar, Time, not_negative, slack
-from jmix.errors import InputError
-from jmix.mixing.base import Mixing
+from jmix.mixing.base import Mixing, check_mixing
 from jmix.models.base import Labels, State, Stepwise
 from jmix.parameters import BY_PAIR, NUMBER, parameter
 from jmix.status import Status
@@ -16,7 +15,7 @@ from jmix.status import Status
 _GENOTYPES = ("AA", "Aa", "aa")
 
 
-class Mating(Stepwise):
+class Mating(Stepwise, kind="mating"):
     """The frequency Z of the genotype aa from generation to generation.
 
     The genotypes AA, Aa and aa have frequencies x = (1 - 2q + Z, 2(q - Z), Z) and mate through
@@ -24,9 +23,10 @@ class Mating(Stepwise):
     q is `allele_frequency`, which mating does not change, and the first Z is `initial_recessive`.
     """
 
-    mixing: Mixing = eqx.field(kw_only=True)
-    allele_frequency: Scalar = parameter(NUMBER, low=0, high=1, kw_only=True)
-    initial_recessive: Scalar = parameter(NUMBER, low=0, high=1, initial=True, kw_only=True)
+    _: KW_ONLY
+    mixing: Mixing
+    allele_frequency: Scalar = parameter(NUMBER, low=0, high=1)
+    initial_recessive: Scalar = parameter(NUMBER, low=0, high=1, initial=True)
 
     usual_outputs: ClassVar = (
         "final_recessive_homozygotes",
@@ -36,16 +36,16 @@ class Mating(Stepwise):
     dims: ClassVar = {"mixing": BY_PAIR}
 
     def __check_init__(self) -> None:
-        if not isinstance(self.mixing, Mixing):
-            raise InputError(
-                "mixing: give a one-sex mixing among the three genotypes, such as jmix.Dominance."
-            )
+        check_mixing(self.mixing, two_sex=False)
 
     def sizes(self) -> dict[str, int]:
         return {"group": 3}
 
     def labels(self, given: Labels) -> Labels:
         return {"group": _GENOTYPES, **given}
+
+    def placed_mixing(self) -> Mixing:
+        return self.mixing
 
     def initial_state(self) -> State:
         return {"recessive_homozygotes": jnp.asarray(self.initial_recessive)}
@@ -62,12 +62,9 @@ class Mating(Stepwise):
     def fault(self, time: Time, state: State) -> Int[Array, ""]:
         genotypes = self._genotypes(state)
         # A mixing that adjusts activity would be selection, and would change q.
-        valid = jnp.all(
-            jnp.abs(self.mixing.realised(not_negative(genotypes), time) - 1) <= slack(genotypes)
-        )
-        valid &= jnp.all(genotypes >= -slack(genotypes)) & self.mixing.is_valid(
-            not_negative(genotypes), time
-        )
+        supply, rounding = not_negative(genotypes), slack(genotypes)
+        valid = jnp.all(jnp.abs(self.mixing.realised(supply, time) - 1) <= rounding)
+        valid &= jnp.all(genotypes >= -rounding) & self.mixing.is_valid(supply, time)
         return jnp.where(valid, 0, Status.INVALID_MIXING.value)
 
     def explain(self, time: Time, state: State, labels: Labels) -> str:

@@ -3,16 +3,17 @@
 import abc
 import dataclasses
 import inspect
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Collection, Sequence
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jmix.arrays import ByGroup, Rate, Scalar, Time, is_concrete, not_negative, ratio
 from jmix.errors import InputError
-from jmix.models.base import Flow, State
+from jmix.models.base import Family, Flow, State
 from jmix.models.epidemic.transmission import solve_transmission, why_unsolved
 from jmix.numerics.linear import Square
 from jmix.parameters import NUMBER, Rule, option, parameter, replace
@@ -47,7 +48,7 @@ class Epidemic(Flow):
     # False for a user's class that has its own meaning for the name r0.
     takes_r0: ClassVar[bool] = True
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: str) -> None:
         super().__init_subclass__(**options)
         owner = next(base for base in cls.__mro__ if _defines(base, "r0"))
         cls.takes_r0 = owner is Epidemic
@@ -108,9 +109,6 @@ class Epidemic(Flow):
                 f"{missing[0]}: missing from [model]. Give "
                 f"{remedy if self.takes_r0 else 'its value, or a range in [vary]'}."
             )
-
-    def check_r0_means_something(self) -> None:
-        """Warn if R0 says little about the epidemic that starts at time 0."""
 
     def r0_power(self) -> float | None:
         """k, if R0 is proportional to the k-th power of the value that the unknowns share."""
@@ -195,10 +193,6 @@ class Epidemic(Flow):
 
         return {name: state[name] for name in state if name not in self.counter_names()}, flow
 
-    def counter_names(self) -> tuple[str, ...]:
-        """The entries of the state that are running totals, and not people."""
-        return ()
-
     def cases_by_group(self, values: Float[Array, "case"]) -> ByGroup:
         """Sum a value for each kind of new case within each group."""
         return values.reshape(-1, self.sizes()["group"]).sum(axis=0)
@@ -206,6 +200,9 @@ class Epidemic(Flow):
     def prevalence(self, state: State) -> Scalar:
         """The infected fraction of the whole population."""
         return ratio(self.infected(state).sum(), self.people(state).sum())
+
+    def output_families(self, observables: Collection[str]) -> set[Family]:
+        return super().output_families(observables) | {Family.EPIDEMIC}
 
     def observables(self, time: Time, state: State) -> State:
         # A compartment that has died out can end a little below 0, within the solver's tolerance.
@@ -235,6 +232,17 @@ def _defines(kind: type, name: str) -> bool:
 
 def is_found(state: State) -> Array:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(count)) for count in jax.tree.leaves(state)]))
+
+
+def jacobian_among(names: Sequence[str], flow: Callable[[State], State], state: State) -> Square:
+    """How these compartments' rates of change depend on each other, in the order given."""
+
+    def change(counts: list[Array]) -> list[Array]:
+        rates = flow(state | dict(zip(names, counts, strict=True)))
+        return [rates[name] for name in names]
+
+    flat, unravel = ravel_pytree([state[name] for name in names])
+    return jax.jacfwd(lambda counts: ravel_pytree(change(unravel(counts)))[0])(flat)
 
 
 def resting_population(population: ByGroup, recruitment: Rate | None, removal: Rate) -> ByGroup:

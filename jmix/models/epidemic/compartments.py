@@ -1,25 +1,26 @@
 """The base of a user's own epidemic model."""
 
 import dataclasses
+import functools
 import inspect
 import re
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jmix.arrays import ByGroup, Matrix, Time, not_negative
 from jmix.mixing.base import Mixing
 from jmix.models.base import State
 from jmix.models.epidemic import audit
+from jmix.models.epidemic.base import jacobian_among
 from jmix.models.epidemic.groups import OneSex
 from jmix.numerics.linear import Square, solve
 from jmix.numerics.roots import resting_state
-from jmix.parameters import as_transmission, parameter
+from jmix.parameters import as_transmission, parameter, replace
 
 
 class _NoPartners(Mixing):
@@ -31,8 +32,8 @@ class _NoPartners(Mixing):
     def chance_of(self, supply: ByGroup, part: ByGroup, time: Time = 0.0) -> ByGroup:
         return jnp.zeros_like(part)
 
-    def matrix(self, supply: Any, time: Time = 0.0) -> Matrix:
-        return self.formula(supply, time)
+    def matrix(self, supply: Float[ArrayLike, "group"], time: Time = 0.0) -> Matrix:
+        return self.formula(jnp.asarray(supply), time)
 
 
 def _by_group(counts: Sequence[Array]) -> ByGroup:
@@ -40,18 +41,18 @@ def _by_group(counts: Sequence[Array]) -> ByGroup:
     return sum(totals[1:], totals[0])
 
 
-def _written(annotation: Any) -> str:
+def _written(annotation: object) -> str:
     """An annotation as it was written, which is all there is of one that is not evaluated."""
     return getattr(annotation, "__name__", str(annotation))
 
 
-def _is_class_variable(annotation: Any) -> bool:
+def _is_class_variable(annotation: object) -> bool:
     return re.match(r"(\w+\.)?ClassVar\b", _written(annotation)) is not None
 
 
-def _field(kind: "type[Compartments]", name: str, annotation: Any) -> Any:
+def _field(kind: "type[Compartments]", name: str, annotation: object) -> dataclasses.Field:
     """The field that a line in a user's class stands for."""
-    default: Any = vars(kind).get(name, dataclasses.MISSING)
+    default = vars(kind).get(name, dataclasses.MISSING)
     declaration = name == "infected_compartments" or (
         name == "counters" and isinstance(default, tuple)
     )
@@ -84,7 +85,7 @@ class Compartments(OneSex):
     infected_compartments: ClassVar[tuple[str, ...]] = ()
     counters: ClassVar[tuple[str, ...]] = ()
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: str) -> None:
         super().__init_subclass__(**options)
         for name, annotation in inspect.get_annotations(cls).items():
             if not _is_class_variable(annotation):
@@ -125,7 +126,7 @@ class Compartments(OneSex):
 
     def without_partners(self) -> Self:
         """The model with no transmission through the mixing."""
-        return eqx.tree_at(lambda model: model.mixing, self, _NoPartners())
+        return replace(self, {("mixing",): _NoPartners()})
 
     def incidence(self, time: Time, state: State) -> ByGroup:
         return self.infected(self.vector_field(time, state)) - self.infected(
@@ -158,15 +159,8 @@ class Compartments(OneSex):
         return start | resting_state(change, healthy, boldness=1e3)
 
     def infection_jacobian(self, rest: State) -> Square:
-        names = self.infected_compartments
-        nobody, unravel = ravel_pytree([rest[name] for name in names])
-
-        def change(infected: Float[Array, "compartment"]) -> Float[Array, "compartment"]:
-            state = rest | dict(zip(names, unravel(infected), strict=True))
-            slopes = self.vector_field(jnp.zeros(()), state)
-            return ravel_pytree([slopes[name] for name in names])[0]
-
-        return jax.jacfwd(change)(nobody)
+        flow = functools.partial(self.vector_field, jnp.zeros(()))
+        return jacobian_among(self.infected_compartments, flow, rest)
 
     def next_generation(self, rest: State) -> Square:
         """F V^-1, where -V is the Jacobian without contacts and F is what contacts add to it."""

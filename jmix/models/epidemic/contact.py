@@ -12,7 +12,9 @@ import jax.numpy as jnp
 
 from jmix.arrays import ByGroup, Matrix, Rate, Time, not_negative, ratio
 from jmix.models.base import State
-from jmix.models.epidemic.base import Epidemic, resting_population
+from jmix.models.epidemic.base import resting_population
+from jmix.models.epidemic.mixed import Mixed
+from jmix.parameters import option
 
 
 class Rates(NamedTuple):
@@ -26,13 +28,8 @@ class Rates(NamedTuple):
     recruitment: Rate | None
 
 
-class ContactModel(Epidemic):
-    """SIS dynamics, or SIR dynamics where `immunity` is true."""
-
-    @property
-    def immunity(self) -> bool:
-        """Whether the recovered go to a class of their own."""
-        return False
+class ContactModel(Mixed):
+    """SIS dynamics, to which `Immunity` adds a recovered class."""
 
     @abc.abstractmethod
     def rates(self) -> Rates:
@@ -85,11 +82,11 @@ class ContactModel(Epidemic):
             "susceptible": recruitment - incidence - rates.removal * state["susceptible"],
             "infected": onsets - (rates.infected_removal + rates.recovery) * state["infected"],
         }
-        if self.immunity:
-            change["recovered"] = recovering - rates.removal * state["recovered"]
-        else:
-            change["susceptible"] += recovering
-        return change
+        return change | self._recover(state, change, recovering)
+
+    def _recover(self, state: State, change: State, recovering: ByGroup) -> State:
+        """The rate of change of the compartment that those who recover join."""
+        return {"susceptible": change["susceptible"] + recovering}
 
     def infected(self, state: State) -> ByGroup:
         return state["infected"]
@@ -123,7 +120,19 @@ class ContactModel(Epidemic):
         return jnp.where((leaving == 0) & (exposure > 0), jnp.inf, exposure * ratio(1.0, leaving))
 
     def _state(self, people: ByGroup, infected: ByGroup) -> State:
-        state = {"susceptible": jnp.asarray(people - infected), "infected": jnp.asarray(infected)}
-        if self.immunity:
-            state["recovered"] = jnp.zeros_like(state["infected"])
-        return state
+        return {"susceptible": jnp.asarray(people - infected), "infected": jnp.asarray(infected)}
+
+
+class Immunity(ContactModel):
+    """The recovered class, for one sex or two: R' = r I - mu R."""
+
+    recovered_mix: bool = option(False, True, kw_only=True)
+
+    def pool(self, state: State) -> ByGroup:
+        return self.people(state) if self.recovered_mix else super().pool(state)
+
+    def _recover(self, state: State, change: State, recovering: ByGroup) -> State:
+        return {"recovered": recovering - self.rates().removal * state["recovered"]}
+
+    def _state(self, people: ByGroup, infected: ByGroup) -> State:
+        return super()._state(people, infected) | {"recovered": jnp.zeros_like(infected)}

@@ -1,66 +1,55 @@
 """The part that all one-sex epidemics share: the groups, their activity and their mixing."""
 
-import abc
+import math
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jmix.arrays import ByGroup, Flag, Rate, Time, not_negative
+from jmix.arrays import ByGroup, Flag, Matrix, Rate, Time, not_negative
 from jmix.errors import InputError
 from jmix.mixing.base import Mixing
 from jmix.mixing.continuous import Distribution, Function, Groups, make_groups
 from jmix.mixing.traits import placed
 from jmix.models.base import Labels, State
-from jmix.models.epidemic.base import Epidemic
+from jmix.models.epidemic.mixed import Mixed
 from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, parameter
 from jmix.status import Status
 
 
-class OneSex(Epidemic):
+class OneSex(Mixed):
     """Groups that all draw their partners through one mixing."""
 
-    mixing: Mixing = eqx.field(kw_only=True)
-    population: ByGroup = parameter(
-        BY_GROUP, NUMBER, low=0, people=True, initial=True, kw_only=True
-    )
-    activity: Rate | Distribution | Function = parameter(BY_GROUP, NUMBER, low=0, kw_only=True)
-    age: ByGroup | Distribution | None = parameter(BY_GROUP, default=None, kw_only=True)
+    _: KW_ONLY
+    mixing: Mixing
+    population: ByGroup = parameter(BY_GROUP, NUMBER, low=0, people=True, initial=True)
+    activity: Rate | Distribution | Function = parameter(BY_GROUP, NUMBER, low=0)
+    age: ByGroup | Distribution | None = parameter(BY_GROUP, default=None)
 
     dims: ClassVar = {"mixing": BY_PAIR}
 
     def __check_init__(self) -> None:
-        if not isinstance(self.mixing, Mixing):
-            raise InputError(
-                f"mixing: got {type(self.mixing).__name__}. Give a one-sex mixing, such as "
-                "jmix.General(affinity)."
-            )
         continuous = self._nodes() is not None
         if self.population is not None and (self.population.ndim == 0) != continuous:
-            wanted = (
-                "one total, since a trait is continuous"
-                if continuous
-                else "a list, with one number for each group"
-            )
-            raise InputError(f"population: it must be {wanted}.")
+            if continuous:
+                raise InputError("population: it must be one total, since a trait is continuous.")
+            raise InputError("population: it must be a list, with one number for each group.")
         if isinstance(self.activity, Distribution) and eqx.is_array(self.age):
             raise InputError(
                 "age: with continuous activity it must be continuous too. Give a distribution."
             )
 
-    @abc.abstractmethod
-    def pool(self, state: State) -> ByGroup:
-        """T: the people who take partners."""
-
     def _nodes(self) -> int | None:
+        """The number of groups that continuous traits make, if there are any."""
         counts = [
-            trait.nodes for trait in (self.activity, self.age) if isinstance(trait, Distribution)
+            each.nodes for each in (self.activity, self.age) if isinstance(each, Distribution)
         ]
-        return counts[0] * (counts[1:] or [1])[0] if counts else None
+        return math.prod(counts) if counts else None
 
     def sizes(self) -> dict[str, int]:
-        count = self._nodes() or (self.population is not None and len(self.population))
+        count = self._nodes() or (0 if self.population is None else len(self.population))
         return {"group": count} if count else {}
 
     def groups(self) -> Groups:
@@ -79,6 +68,12 @@ class OneSex(Epidemic):
         """The partnerships that each group offers per unit time."""
         return self.groups().activity * self.pool(state)
 
+    def realised_supply(self, time: Time, state: State) -> ByGroup:
+        return self.observables(time, state)["supply"]
+
+    def partnerships_at(self, time: Time, state: State) -> Matrix:
+        return self.realised_supply(time, state)[:, None] * self.observables(time, state)["mixing"]
+
     def contacts(self, time: Time, state: State, people: ByGroup) -> ByGroup:
         """How often a person of each group takes a new partner from among these people.
 
@@ -86,11 +81,8 @@ class OneSex(Epidemic):
         infectious their stage is.
         """
         mixing, supply, activity = self.placed_mixing(), self.supply(state), self.groups().activity
-        return (
-            activity
-            * mixing.realised(supply, time)
-            * mixing.chance_of(supply, activity * people, time)
-        )
+        partners = activity * mixing.realised(supply, time)
+        return partners * mixing.chance_of(supply, activity * people, time)
 
     def fault(self, time: Time, state: State) -> Int[Array, ""]:
         valid = self.placed_mixing().is_valid(not_negative(self.supply(state)), time)

@@ -9,7 +9,7 @@ from jmix.numerics.linear import Square
 from jmix.parameters import BY_GROUP, NUMBER, option, parameter
 
 
-class SEIR(SIR):
+class SEIR(SIR, kind="seir"):
     """As `SIR`, but the newly infected are first exposed, and cannot yet pass the infection on.
 
         E_i' = B_i - (sigma + mu) E_i,    I_i' = sigma E_i - (delta + r) I_i

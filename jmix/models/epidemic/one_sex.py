@@ -1,28 +1,30 @@
 """SIS and SIR epidemics among groups that all may mix with each other."""
 
+from collections.abc import Collection
+from dataclasses import KW_ONLY
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jmix.arrays import ByGroup, Matrix, Rate, Time
-from jmix.models.base import State
-from jmix.models.epidemic.contact import ContactModel, Rates
+from jmix.models.base import Family, State
+from jmix.models.epidemic.contact import ContactModel, Immunity, Rates
 from jmix.models.epidemic.groups import OneSex
-from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, option, parameter
+from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, parameter
 
 
 class OneSexContact(ContactModel, OneSex):
     """The parameters and the force of infection that `SIS` and `SIR` share."""
 
-    initial_prevalence: Rate = parameter(
-        NUMBER, BY_GROUP, low=0, high=1, initial=True, kw_only=True
-    )
+    _: KW_ONLY
+    initial_prevalence: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, initial=True)
     transmission: Float[Array, "..."] = parameter(
-        NUMBER, BY_GROUP, BY_PAIR, low=0, transmission=True, kw_only=True
+        NUMBER, BY_GROUP, BY_PAIR, low=0, transmission=True
     )
-    recovery: Rate = parameter(NUMBER, BY_GROUP, low=0, kw_only=True)
-    removal: Rate = parameter(NUMBER, BY_GROUP, low=0, default=0.0, kw_only=True)
-    infected_removal: Rate | None = parameter(NUMBER, BY_GROUP, low=0, default=None, kw_only=True)
-    recruitment: Rate | None = parameter(NUMBER, BY_GROUP, low=0, default=None, kw_only=True)
+    recovery: Rate = parameter(NUMBER, BY_GROUP, low=0)
+    removal: Rate = parameter(NUMBER, BY_GROUP, low=0, default=0.0)
+    infected_removal: Rate | None = parameter(NUMBER, BY_GROUP, low=0, default=None)
+    recruitment: Rate | None = parameter(NUMBER, BY_GROUP, low=0, default=None)
 
     def rates(self) -> Rates:
         return Rates(
@@ -36,6 +38,11 @@ class OneSexContact(ContactModel, OneSex):
 
     def r0_power(self) -> float:
         return 1.0
+
+    def output_families(self, observables: Collection[str]) -> set[Family]:
+        families = super().output_families(observables)
+        closed_form = self.sizes()["group"] == 2 and self.transmission.ndim < 2
+        return families | {Family.TWO_GROUP_THRESHOLD} if closed_form else families
 
     def transmission_matrix(self) -> Matrix:
         beta = self.transmission
@@ -54,7 +61,7 @@ class OneSexContact(ContactModel, OneSex):
         return self.transmission * self.contacts(time, state, state["infected"])
 
 
-class SIS(OneSexContact):
+class SIS(OneSexContact, kind="sis"):
     """An epidemic without immunity (Blythe, Castillo-Chavez, Palmer and co-workers).
 
         B_i  = c_i S_i sum_j beta_ij p_ij I_j / T_j,    T = S + I
@@ -79,18 +86,9 @@ class SIS(OneSexContact):
     """
 
 
-class SIR(OneSexContact):
+class SIR(Immunity, OneSexContact, kind="sir"):
     """An epidemic with lasting immunity: as `SIS`, but R_i' = r I_i - mu R_i takes the recovered.
 
     By default they take no more partners (T = S + I), as in the source papers. With
     `recovered_mix=True` they stay in the mixing pool (T = S + I + R), as in most SIR models today.
     """
-
-    recovered_mix: bool = option(False, True, kw_only=True)
-
-    @property
-    def immunity(self) -> bool:
-        return True
-
-    def pool(self, state: State) -> ByGroup:
-        return self.people(state) if self.recovered_mix else super().pool(state)

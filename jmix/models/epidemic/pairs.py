@@ -1,18 +1,18 @@
 """Gonorrhoea among singles and pairs. Infection passes only within a pair, while it lasts."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jmix.arrays import ByGroup, Rate, Time, not_negative, ratio
 from jmix.mixing.two_sex import Couples
 from jmix.models.base import State
-from jmix.models.epidemic.base import is_found, resting_population
+from jmix.models.epidemic.base import is_found, jacobian_among, resting_population
 from jmix.models.epidemic.sexes import SEX_DIMS, CoupleRate, TwoSexes
 from jmix.numerics.linear import Square, solve
 from jmix.numerics.roots import resting_state
@@ -30,7 +30,7 @@ def _rows(rate: Array) -> Array:
     return rate[:, None] if rate.ndim else rate
 
 
-class Pairs(TwoSexes):
+class Pairs(TwoSexes, kind="pairs"):
     """The pair-formation model of an infection without immunity. Everyone starts single.
 
     The parameters are those of `TwoSexSIS`, but only singles seek partners, and `male_to_female`
@@ -43,17 +43,14 @@ class Pairs(TwoSexes):
         pair_recovery: the rate at which both are cured together. Default 0.
     """
 
-    dissolution: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, kw_only=True)
+    _: KW_ONLY
+    dissolution: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0)
     dissolution_female_infected: CoupleRate | None = parameter(
-        NUMBER, BY_COUPLE, low=0, default=None, kw_only=True
+        NUMBER, BY_COUPLE, low=0, default=None
     )
-    dissolution_male_infected: CoupleRate | None = parameter(
-        NUMBER, BY_COUPLE, low=0, default=None, kw_only=True
-    )
-    dissolution_both_infected: CoupleRate | None = parameter(
-        NUMBER, BY_COUPLE, low=0, default=None, kw_only=True
-    )
-    pair_recovery: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, default=0.0, kw_only=True)
+    dissolution_male_infected: CoupleRate | None = parameter(NUMBER, BY_COUPLE, low=0, default=None)
+    dissolution_both_infected: CoupleRate | None = parameter(NUMBER, BY_COUPLE, low=0, default=None)
+    pair_recovery: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, default=0.0)
 
     usual_outputs: ClassVar = (*TwoSexes.usual_outputs, "final_paired_share")
     dims: ClassVar = {
@@ -69,12 +66,8 @@ class Pairs(TwoSexes):
     def _change(self, formed: Couples, state: State) -> State:
         """The papers' notation: m and f are uninfected, and M and F infected."""
         m, M, f, F, fm, Fm, fM, FM = (state[name] for name in (*_MEN, *_WOMEN, *_PAIRS))
-        mu_m, mu_f, g_M, g_F = (
-            self.male_removal,
-            self.female_removal,
-            self.male_recovery,
-            self.female_recovery,
-        )
+        mu_m, mu_f = self.male_removal, self.female_removal
+        g_M, g_F = self.male_recovery, self.female_recovery
         d_F, d_M, g_FM = self.female_to_male, self.male_to_female, self.pair_recovery
         own = (
             None,
@@ -92,14 +85,10 @@ class Pairs(TwoSexes):
         new_fm, new_Fm, new_fM, new_FM = with_m * (1 - z), with_m * z, with_M * (1 - z), with_M * z
         born_m, born_f = self.recruitments()
         men, women = formed.sum(axis=1), formed.sum(axis=0)
-        freed_m, freed_M = (
-            jnp.sum(his[0] * fm + his[1] * Fm, axis=1),
-            jnp.sum(his[2] * fM + his[3] * FM, axis=1),
-        )
-        freed_f, freed_F = (
-            jnp.sum(hers[0] * fm + hers[2] * fM, axis=0),
-            jnp.sum(hers[1] * Fm + hers[3] * FM, axis=0),
-        )
+        freed_m = jnp.sum(his[0] * fm + his[1] * Fm, axis=1)
+        freed_M = jnp.sum(his[2] * fM + his[3] * FM, axis=1)
+        freed_f = jnp.sum(hers[0] * fm + hers[2] * fM, axis=0)
+        freed_F = jnp.sum(hers[1] * Fm + hers[3] * FM, axis=0)
         changes = (
             born_m + g_M * M - mu_m * m + freed_m - (1 - y) * men,
             freed_M - (g_M + mu_m) * M - y * men,
@@ -149,11 +138,8 @@ class Pairs(TwoSexes):
     def observables(self, time: Time, state: State) -> State:
         pairs = not_negative(sum(state[name] for name in _PAIRS[1:]) + state[_PAIRS[0]])
         people = self.people(state)
-        extra = {
-            "pairs": pairs,
-            "people": people,
-            "paired_share": ratio(2 * pairs.sum(), people.sum()),
-        }
+        paired = ratio(2 * pairs.sum(), people.sum())
+        extra = {"pairs": pairs, "people": people, "paired_share": paired}
         return super().observables(time, state) | extra
 
     def _resting_people(self) -> ByGroup:
@@ -185,15 +171,7 @@ class Pairs(TwoSexes):
 
     def infection_jacobian(self, rest: State) -> Square:
         formed = self.partnerships(0.0, *self._singles(rest))
-        nobody, unravel = ravel_pytree([rest[name] for name in _INFECTED])
-
-        def change(infected: Float[Array, "compartment"]) -> Float[Array, "compartment"]:
-            slopes = self._change(
-                formed, rest | dict(zip(_INFECTED, unravel(infected), strict=True))
-            )
-            return ravel_pytree([slopes[name] for name in _INFECTED])[0]
-
-        return jax.jacfwd(change)(nobody)
+        return jacobian_among(_INFECTED, lambda state: self._change(formed, state), rest)
 
     def next_generation(self, rest: State) -> Square:
         """Follows one infected person, single or paired, from the pair that infected them."""

@@ -1,20 +1,19 @@
 """The part that all two-sex epidemics share: the groups, their targets, and balancing them."""
 
-import abc
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jmix.arrays import ByGroup, Flag, Rate, Scalar, Time, fractions, not_negative, ratio
-from jmix.errors import InputError
 from jmix.mixing import balance
 from jmix.mixing.representation import inverse_unreserved
 from jmix.mixing.two_sex import Couples, Men, TwoSexMixing, Women
-from jmix.models.base import Labels, State
-from jmix.models.epidemic.base import Epidemic
+from jmix.models.base import Family, Labels, State
+from jmix.models.epidemic.mixed import Mixed
 from jmix.parameters import (
     BY_COUPLE,
     BY_FEMALE_GROUP,
@@ -44,14 +43,6 @@ SEX_DIMS: Mapping[str, Dims] = {
 }
 
 
-def check_two_sex(mixing: object) -> None:
-    if not isinstance(mixing, TwoSexMixing):
-        raise InputError(
-            f"mixing: got {type(mixing).__name__}. Give a two-sex mixing, such as "
-            "jmix.TwoSexGeneral(affinity)."
-        )
-
-
 def pairing_fault(
     mixing: TwoSexMixing,
     time: Time,
@@ -65,56 +56,33 @@ def pairing_fault(
     return jnp.where(spent, Status.SINGLES_EXHAUSTED.value, invalid)
 
 
-class TwoSexes(Epidemic):
+class TwoSexes(Mixed):
     """Men and women, who take partners only from each other. As groups, the men come first."""
 
-    mixing: TwoSexMixing = eqx.field(kw_only=True)
-    male_population: Men = parameter(BY_MALE_GROUP, low=0, people=True, initial=True, kw_only=True)
-    female_population: Women = parameter(
-        BY_FEMALE_GROUP, low=0, people=True, initial=True, kw_only=True
-    )
-    male_activity: MaleRate = parameter(BY_MALE_GROUP, NUMBER, low=0, kw_only=True)
-    female_activity: FemaleRate = parameter(BY_FEMALE_GROUP, NUMBER, low=0, kw_only=True)
-    female_choice: Scalar | None = parameter(NUMBER, low=0, high=1, default=None, kw_only=True)
-    balancing: str = option("auto", "affinity", "scaled", kw_only=True)
-    initial_prevalence: Rate = parameter(
-        NUMBER, BY_GROUP, low=0, high=1, initial=True, kw_only=True
-    )
-    male_to_female: CoupleRate = parameter(
-        NUMBER, BY_COUPLE, low=0, transmission=True, kw_only=True
-    )
-    female_to_male: CoupleRate = parameter(
-        NUMBER, BY_COUPLE, low=0, transmission=True, kw_only=True
-    )
-    male_recovery: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, kw_only=True)
-    female_recovery: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0, kw_only=True)
-    male_removal: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, default=0.0, kw_only=True)
-    female_removal: FemaleRate = parameter(
-        NUMBER, BY_FEMALE_GROUP, low=0, default=0.0, kw_only=True
-    )
-    male_recruitment: MaleRate | None = parameter(
-        NUMBER, BY_MALE_GROUP, low=0, default=None, kw_only=True
-    )
-    female_recruitment: FemaleRate | None = parameter(
-        NUMBER, BY_FEMALE_GROUP, low=0, default=None, kw_only=True
-    )
+    _: KW_ONLY
+    mixing: TwoSexMixing
+    male_population: Men = parameter(BY_MALE_GROUP, low=0, people=True, initial=True)
+    female_population: Women = parameter(BY_FEMALE_GROUP, low=0, people=True, initial=True)
+    male_activity: MaleRate = parameter(BY_MALE_GROUP, NUMBER, low=0)
+    female_activity: FemaleRate = parameter(BY_FEMALE_GROUP, NUMBER, low=0)
+    female_choice: Scalar | None = parameter(NUMBER, low=0, high=1, default=None)
+    balancing: str = option("auto", "affinity", "scaled")
+    initial_prevalence: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, initial=True)
+    male_to_female: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, transmission=True)
+    female_to_male: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, transmission=True)
+    male_recovery: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0)
+    female_recovery: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0)
+    male_removal: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, default=0.0)
+    female_removal: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0, default=0.0)
+    male_recruitment: MaleRate | None = parameter(NUMBER, BY_MALE_GROUP, low=0, default=None)
+    female_recruitment: FemaleRate | None = parameter(NUMBER, BY_FEMALE_GROUP, low=0, default=None)
 
     dims: ClassVar = SEX_DIMS
-
-    def __check_init__(self) -> None:
-        check_two_sex(self.mixing)
-
-    @abc.abstractmethod
-    def pool(self, state: State) -> ByGroup:
-        """The people who are free to take a new partner."""
+    two_sex: ClassVar = True
 
     def sizes(self) -> dict[str, int]:
         populations = {"male_group": self.male_population, "female_group": self.female_population}
-        sizes = {
-            dim: len(people)
-            for dim, people in populations.items()
-            if jnp.ndim(people if people is not None else 0) == 1
-        }
+        sizes = {dim: len(people) for dim, people in populations.items() if np.ndim(people) == 1}
         return sizes | ({"group": sum(sizes.values())} if len(sizes) == 2 else {})
 
     def labels(self, given: Labels) -> Labels:
@@ -128,12 +96,8 @@ class TwoSexes(Epidemic):
 
     def joined(self, men: MaleRate, women: FemaleRate) -> ByGroup:
         """One value for each group, from a value for each sex."""
-        return jnp.concatenate(
-            [
-                jnp.broadcast_to(men, self.male_population.shape),
-                jnp.broadcast_to(women, self.female_population.shape),
-            ]
-        )
+        men = jnp.broadcast_to(men, self.male_population.shape)
+        return jnp.concatenate([men, jnp.broadcast_to(women, self.female_population.shape)])
 
     def split(self, values: ByGroup) -> tuple[Men, Women]:
         return values[: len(self.male_population)], values[len(self.male_population) :]
@@ -152,9 +116,9 @@ class TwoSexes(Epidemic):
 
     @property
     def _scaled(self) -> bool:
-        return self.balancing == "scaled" or (
-            self.balancing == "auto" and self.female_choice is None
-        )
+        if self.balancing == "auto":
+            return self.female_choice is None
+        return self.balancing == "scaled"
 
     def supplies(self, time: Time, men: Men, women: Women) -> tuple[Men, Women]:
         """What these free people offer, once the sexes are balanced."""
@@ -170,10 +134,20 @@ class TwoSexes(Epidemic):
             return self.mixing.partnerships(*self.supplies(time, men, women), time)
         # Scaling changes no share, so the mixing need not wait for the power to be computed.
         his, hers, choice = self._targets(men, women)
-        return (
-            self.mixing.partnerships(his, hers, time)
-            * balance.scaling_factors(his, hers, choice)[0]
-        )
+        factor, _ = balance.scaling_factors(his, hers, choice)
+        return self.mixing.partnerships(his, hers, time) * factor
+
+    def partnerships_at(self, time: Time, state: State) -> Couples:
+        return self.partnerships(time, *self.split(self.pool(state)))
+
+    def realised_supply(self, time: Time, state: State) -> ByGroup:
+        formed = self.partnerships_at(time, state)
+        return self.joined(formed.sum(axis=1), formed.sum(axis=0))
+
+    def output_families(self, observables: Collection[str]) -> set[Family]:
+        families = super().output_families(observables) | {Family.TWO_SEXES}
+        matched = self.sizes()["male_group"] == self.sizes()["female_group"]
+        return families | {Family.MATCHED_SEXES} if matched else families
 
     def _free(self, state: State) -> tuple[Men, Women]:
         return self.split(not_negative(self.pool(state)))

@@ -6,7 +6,7 @@ one: a user's formula, such as 1 - (1 - beta)^n, may mean nothing above 1. Where
 such a value, it halves its stride.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from jmix.arrays import Flag, Scalar, choose, nan_unless
 from jmix.models.base import State
 from jmix.numerics.eigenvalues import leading_eigenvalue
 from jmix.numerics.roots import root_between
+from jmix.parameters import Tree
 from jmix.status import Status
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def _r0(model: "Epidemic", rest: State, transmission: Scalar) -> Scalar:
     return leading_eigenvalue(model.with_transmission(transmission).next_generation(rest))
 
 
-def _without_derivatives(tree: Any) -> Any:
+def _without_derivatives(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 

@@ -1,36 +1,36 @@
 """SIS and SIR epidemics between men and women, whose partnerships are brief contacts."""
 
+from dataclasses import KW_ONLY
+
 import jax.numpy as jnp
 
 from jmix.arrays import ByGroup, Matrix, Time, ratio
 from jmix.mixing.two_sex import Couples
 from jmix.models.base import State
-from jmix.models.epidemic.contact import ContactModel, Rates
+from jmix.models.epidemic.contact import ContactModel, Immunity, Rates
 from jmix.models.epidemic.sexes import FemaleRate, MaleRate, TwoSexes
-from jmix.parameters import BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, option, parameter
+from jmix.parameters import BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, parameter
 
 
 class TwoSexContact(ContactModel, TwoSexes):
     """The parameters and the force of infection that `TwoSexSIS` and `TwoSexSIR` share."""
 
-    male_infected_removal: MaleRate | None = parameter(
-        NUMBER, BY_MALE_GROUP, low=0, default=None, kw_only=True
-    )
+    _: KW_ONLY
+    male_infected_removal: MaleRate | None = parameter(NUMBER, BY_MALE_GROUP, low=0, default=None)
     female_infected_removal: FemaleRate | None = parameter(
-        NUMBER, BY_FEMALE_GROUP, low=0, default=None, kw_only=True
+        NUMBER, BY_FEMALE_GROUP, low=0, default=None
     )
 
     def rates(self) -> Rates:
         men, women = self.male_infected_removal, self.female_infected_removal
+        men = self.male_removal if men is None else men
+        women = self.female_removal if women is None else women
         return Rates(
             self.joined(self.male_population, self.female_population),
             self.initial_prevalence,
             self.joined(self.male_recovery, self.female_recovery),
             self.joined(self.male_removal, self.female_removal),
-            self.joined(
-                self.male_removal if men is None else men,
-                self.female_removal if women is None else women,
-            ),
+            self.joined(men, women),
             self.joined(*self.recruitments()),
         )
 
@@ -46,20 +46,18 @@ class TwoSexContact(ContactModel, TwoSexes):
         return self._blocks(self.female_to_male, self.male_to_female)
 
     def partners(self, time: Time, state: State) -> Matrix:
-        pool = self.pool(state)
-        formed = self.partnerships(time, *self.split(pool))
-        return ratio(1.0, pool)[:, None] * self._blocks(formed, formed)
+        formed = self.partnerships_at(time, state)
+        return ratio(1.0, self.pool(state))[:, None] * self._blocks(formed, formed)
 
     def force_of_infection(self, time: Time, state: State) -> ByGroup:
-        pool = self.pool(state)
-        formed, each = self.partnerships(time, *self.split(pool)), ratio(1.0, pool)
+        formed, each = self.partnerships_at(time, state), ratio(1.0, self.pool(state))
         men, women = self.split(state["infected"] * each)
         return each * self.joined(
             (self.female_to_male * formed) @ women, men @ (self.male_to_female * formed)
         )
 
 
-class TwoSexSIS(TwoSexContact):
+class TwoSexSIS(TwoSexContact, kind="two_sex_sis"):
     """`SIS` between men and women. R0 counts one generation, and so is the geometric mean of two.
 
     Args:
@@ -78,14 +76,5 @@ class TwoSexSIS(TwoSexContact):
     """
 
 
-class TwoSexSIR(TwoSexContact):
+class TwoSexSIR(Immunity, TwoSexContact, kind="two_sex_sir"):
     """`SIR` between men and women, with the parameters of `TwoSexSIS` and `recovered_mix`."""
-
-    recovered_mix: bool = option(False, True, kw_only=True)
-
-    @property
-    def immunity(self) -> bool:
-        return True
-
-    def pool(self, state: State) -> ByGroup:
-        return self.people(state) if self.recovered_mix else super().pool(state)

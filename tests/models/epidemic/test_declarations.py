@@ -9,7 +9,7 @@ import reference
 from numpy.testing import assert_allclose
 
 import jmix
-from jmix.parameters import Shifts, find
+from jmix.parameters import FreeNumbers, find
 
 GIVEN = {
     "mixing": jmix.Preferred(0.3),
@@ -190,7 +190,7 @@ def test_names_decide_nothing():
     def changing(name):
         return Named(**GIVEN, interventions=[jmix.Intervention(1, scale={name: 0.5})])
 
-    assert "ratios" in [each.name for each in Shifts.of(Named(**GIVEN)).parameters]
+    assert "ratios" in [each.name for each in FreeNumbers.of(Named(**GIVEN)).parameters]
     assert find(jmix.RatioRidges([2.0], 0.5), "ratios").rule.structural
     changing("initial_response").check_equations()
     with pytest.raises(jmix.InputError, match="seeds holds only at time 0"):
