@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmix.analysis.outputs import Moment
+from jmix.analysis.outputs import Instant
 from jmix.analysis.threshold import r0_is_smooth
 from jmix.arrays import Scalar
 from jmix.models.epidemic.base import Epidemic
@@ -37,7 +37,7 @@ class Calibration(eqx.Module):
 
         slopes, solved = jax.grad(moved, has_aux=True)(jnp.zeros(self.shifts.count))
         model = self.model.with_transmission(solved.transmission)
-        smooth = r0_is_smooth(Moment(model, jnp.zeros(()), solved.disease_free))
+        smooth = r0_is_smooth(Instant(model, jnp.zeros(()), solved.disease_free))
         return _reported(solved) | {
             "slopes": jnp.where(smooth, slopes, jnp.nan),
             "smooth_mixing": model.mixes_smoothly(solved.disease_free),

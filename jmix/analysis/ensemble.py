@@ -13,7 +13,14 @@ from jaxtyping import ArrayLike, Float, Int
 from jmix.analysis import calibration
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Output
-from jmix.analysis.recording import Course, Recording, Snapshot, Steps, recordings, settle
+from jmix.analysis.recording import (
+    Iterates,
+    Recording,
+    Snapshot,
+    Trajectory,
+    recordings,
+    with_status,
+)
 from jmix.errors import InputError
 from jmix.mixing.base import MixingRule
 from jmix.models.base import Model
@@ -49,14 +56,14 @@ class Recorder:
             snapshot, *later = (
                 engine(ensemble, threads) for engine, ensemble in self._work(inputs, solved)
             )
-        course = later[0] if later else {}
+        trajectory = later[0] if later else {}
         if solved:
-            snapshot, course = self._joined(solved, snapshot, course)
-        results = settle(snapshot, course, self.outputs, np)
+            snapshot, trajectory = self._joined(solved, snapshot, trajectory)
+        results = with_status(snapshot, trajectory, self.outputs, np)
         if self.gradients.outputs:
             values = {found.name: found.value for found in declared(self._with(inputs))}
-            results |= self.gradients.results(snapshot | course, results, values)
-        return results | ({"stiff": course["stiff"].astype(np.int8)} if course else {})
+            results |= self.gradients.results(snapshot | trajectory, results, values)
+        return results | ({"stiff": trajectory["stiff"].astype(np.int8)} if trajectory else {})
 
     def engine(self, inputs: Inputs) -> engines.Engine:
         """The engine that does most of the work, compiled for inputs of these shapes."""
@@ -113,7 +120,7 @@ class Recorder:
         return replace(self.model, {("mixing",): self.given_mixing})
 
     @functools.cached_property
-    def _recordings(self) -> tuple[Snapshot, Course | Steps | None]:
+    def _recordings(self) -> tuple[Snapshot, Trajectory | Iterates | None]:
         unknowns, gradients = self.model.unknowns(), self.gradients
         if gradients.outputs:
             shifts = calibration.extended(gradients.shifts, unknowns)
@@ -146,8 +153,8 @@ class Recorder:
     def _work(self, inputs: Inputs, solved: Results) -> list[tuple[engines.Engine, Ensemble]]:
         inputs = self._filled(inputs, solved)
         work = [self._snapshots(inputs)]
-        if (course := self._recordings[1]) and self.settings:
-            ensemble = self._ensemble(course, inputs)
+        if (trajectory := self._recordings[1]) and self.settings:
+            ensemble = self._ensemble(trajectory, inputs)
             work.append((self._engines.find(ensemble, self.settings, self.backend), ensemble))
         return work
 
@@ -186,16 +193,16 @@ class Recorder:
         }
 
     def _joined(
-        self, solved: Results, snapshot: Results, course: Results
+        self, solved: Results, snapshot: Results, trajectory: Results
     ) -> tuple[Results, Results]:
         """The later stages' results, with what was solved for and with derivatives at equal R0."""
-        snapshot, course = (
+        snapshot, trajectory = (
             calibration.at_equal_r0(part, self.gradients.outputs, solved["slopes"])
-            for part in (snapshot, course)
+            for part in (snapshot, trajectory)
         )
         snapshot["status"] = np.where(solved["status"] != 0, solved["status"], snapshot["status"])
         if "smooth_mixing" in solved and not self.model.keeps_given_mixing:
             snapshot["smooth_mixing"] = snapshot["smooth_mixing"] & solved["smooth_mixing"]
         for name in self.model.unknowns():
             snapshot |= {name: solved["transmission"], f"d_{name}": solved["slopes"]}
-        return snapshot, course
+        return snapshot, trajectory

@@ -57,12 +57,12 @@ def partial_rank_correlation(
     from scipy.stats import rankdata
 
     ranks = rankdata(np.column_stack([*inputs, output]), axis=0)
-    moments = np.cov(ranks, rowvar=False)
+    instants = np.cov(ranks, rowvar=False)
     owner = np.repeat(np.arange(len(inputs)), [own.shape[1] for own in inputs])
 
     def regress(columns: np.ndarray) -> tuple[np.ndarray, float]:
-        weights = np.linalg.lstsq(moments[np.ix_(columns, columns)], moments[columns, -1])[0]
-        return weights, max(moments[-1, -1] - weights @ moments[columns, -1], 0)
+        weights = np.linalg.lstsq(instants[np.ix_(columns, columns)], instants[columns, -1])[0]
+        return weights, max(instants[-1, -1] - weights @ instants[columns, -1], 0)
 
     weights, left = regress(np.arange(len(owner)))
     values = []
@@ -70,7 +70,7 @@ def partial_rank_correlation(
         without = regress(np.flatnonzero(owner != factor))[1]
         sign = np.sign(weights[owner == factor][0]) if own.shape[1] == 1 else 1
         values.append(
-            sign * max(1 - left / without, 0) ** 0.5 if without > 1e-12 * moments[-1, -1] else 0
+            sign * max(1 - left / without, 0) ** 0.5 if without > 1e-12 * instants[-1, -1] else 0
         )
     found = np.array(values)
     return {"prcc": (found, (1 - found**2) / max(len(output) - len(owner) - 2, 1) ** 0.5)}

@@ -37,14 +37,14 @@ class Needs(enum.Enum):
         return self not in (Needs.START, Needs.DISEASE_FREE, Needs.ENDEMIC)
 
 
-class Moment(NamedTuple):
+class Instant(NamedTuple):
     """A model in one state, with what has been gathered on the way there."""
 
     # Of the class that the output's family implies, such as `Epidemic` or `TwoSexes`.
     model: Any
     time: Scalar
     state: State
-    # Each is there only if an output asks for it: see `Output.tallied` and `Needs.PEAK`.
+    # Each is there only if an output asks for it: see `Output.counts_infections` and `Needs.PEAK`.
     infections: ByGroup | None = None
     peak: Peak | None = None
 
@@ -58,13 +58,13 @@ class Output(NamedTuple):
     meaning: str
     needs: Needs
     dims: Dims
-    compute: Callable[[Moment], Array]
+    compute: Callable[[Instant], Array]
     # Whether NaN is an answer, as for a critical value that does not exist, and not a failure.
     optional: bool = False
     # Whether it needs the infections so far, which then join the state.
-    tallied: bool = False
+    counts_infections: bool = False
     # Whether it has derivatives at this point, where it may not.
-    smooth: Callable[[Moment], Array] | None = None
+    smooth: Callable[[Instant], Array] | None = None
     # The lengths of the dims, where the model does not state them.
     shape: tuple[int, ...] = ()
 
@@ -73,7 +73,7 @@ class Output(NamedTuple):
 class Observe:
     name: str
 
-    def __call__(self, at: Moment) -> Array:
+    def __call__(self, at: Instant) -> Array:
         return at.observe(self.name)
 
 
@@ -81,7 +81,7 @@ class Observe:
 class Property:
     name: str
 
-    def __call__(self, at: Moment) -> Array:
+    def __call__(self, at: Instant) -> Array:
         return at.model.properties()[self.name]
 
 
@@ -89,25 +89,25 @@ class Property:
 class Parameter:
     name: str
 
-    def __call__(self, at: Moment) -> Array:
+    def __call__(self, at: Instant) -> Array:
         return getattr(at.model, self.name)
 
 
-def _infections(at: Moment) -> ByGroup:
+def _infections(at: Instant) -> ByGroup:
     assert at.infections is not None
     return not_negative(at.infections)
 
 
-def _peak(at: Moment) -> Peak:
+def _peak(at: Instant) -> Peak:
     assert at.peak is not None
     return at.peak
 
 
-def _first_people(at: Moment) -> ByGroup:
+def _first_people(at: Instant) -> ByGroup:
     return at.model.people(at.model.initial_state())
 
 
-def _flows(at: Moment) -> tuple[Array, Array]:
+def _flows(at: Instant) -> tuple[Array, Array]:
     """p and the supply of its rows, which are the men where there are two sexes."""
     if not at.model.two_sex:
         return at.observe("mixing"), at.observe("supply")
@@ -115,33 +115,35 @@ def _flows(at: Moment) -> tuple[Array, Array]:
     return at.observe("male_mixing"), men * at.observe("realised_male_activity")
 
 
-def _affinity(at: Moment) -> Matrix:
+def _affinity(at: Instant) -> Matrix:
     mixing = at.model.placed_mixing()
     if isinstance(mixing, AffinityMixing):
         return mixing.affinity_at(fractions(at.observe("supply")), at.time)
     return affinity_from_mixing(*_flows(at))
 
 
-def _two_sex_affinity(at: Moment) -> Array:
+def _two_sex_affinity(at: Instant) -> Array:
     supplies = at.model.supplies(at.time, *at.model.split(at.model.pool(at.state)))
     return at.model.mixing.affinity_at(*map(fractions, supplies), at.time)
 
 
-def _at_start(meaning: str, dims: Dims, compute: Callable[[Moment], Array]) -> Output:
+def _at_start(meaning: str, dims: Dims, compute: Callable[[Instant], Array]) -> Output:
     return Output(f"{meaning} at time 0", Needs.START, dims, compute)
 
 
-def _activity_correlation(at: Moment) -> Scalar:
+def _activity_correlation(at: Instant) -> Scalar:
     sexes = ("male_", "female_") if at.model.two_sex else ("",)
     activities = (at.observe(f"realised_{sex}activity") for sex in sexes)
     return measures.partner_correlation(*_flows(at), *activities)
 
 
-def _own_effects(at: Moment) -> Matrix:
+def _own_effects(at: Instant) -> Matrix:
     return own_effects(_affinity(at), at.observe("supply"))
 
 
-_INFECTIONS = Output("new infections since time 0", Needs.END, BY_GROUP, _infections, tallied=True)
+_INFECTIONS = Output(
+    "new infections since time 0", Needs.END, BY_GROUP, _infections, counts_infections=True
+)
 _CORRELATION = _at_start("correlation of partners' activity", NUMBER, _activity_correlation)
 _ASSORTATIVITY = _at_start(
     "Newman's assortativity r", NUMBER, lambda at: measures.assortativity(*_flows(at))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jmix.analysis.catalogue import catalogue
 from jmix.analysis.ensemble import Recorder
-from jmix.analysis.outputs import Moment, Needs, Output
+from jmix.analysis.outputs import Instant, Needs, Output
 from jmix.mixing.families import Proportionate
 from jmix.mixing.flows import Flows, Shares
 from jmix.mixing.two_sex import Ross
@@ -22,7 +22,7 @@ def look(model: Mixed, outputs: Mapping[str, Output]) -> dict[str, np.ndarray] |
     return None if results["status"][0] else {name: own[0] for name, own in results.items()}
 
 
-def _partnerships(at: Moment) -> Float[Array, "row column"]:
+def _partnerships(at: Instant) -> Float[Array, "row column"]:
     return at.model.partnerships_at(at.time, at.state)
 
 

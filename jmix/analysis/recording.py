@@ -2,28 +2,36 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jmix.analysis.gradients import Gradients
-from jmix.analysis.outputs import Moment, Needs, Output
+from jmix.analysis.outputs import Instant, Needs, Output
 from jmix.analysis.threshold import endemic_state, off_threshold
 from jmix.arrays import ByGroup, Scalar, nan_unless, smooth_only_if
 from jmix.models.base import Model, State, Stepwise
 from jmix.models.epidemic.base import Epidemic
+from jmix.parameters import replace
 from jmix.solve.problem import Iteration, Outputs, Peak, Problem
 from jmix.solve.reading import reads
 from jmix.solve.tangents import movable, with_slopes
 from jmix.status import Status
 
-Tallied = tuple[State, ByGroup | None]
+# By name: NumPy arrays for an ensemble, and JAX arrays for one member.
+Arrays = dict[str, PyTree]
+# A model's state, and the infections since time 0 if they are wanted.
+WithInfections = tuple[State, ByGroup | None]
 
 
 class Recording(eqx.Module):
+    """A model, and the outputs and gradients that are wanted of it."""
+
+    # Its class is the one that the outputs' families imply, such as `Epidemic`.
     model: Any
     outputs: tuple[tuple[str, Output], ...] = eqx.field(static=True)
     gradients: Gradients = eqx.field(static=True)
@@ -36,7 +44,7 @@ class Recording(eqx.Module):
     def directions(self) -> int:
         return self.gradients.shifts.count if self.differentiated else 0
 
-    def moved(self, shift: Float[Array, "direction"]) -> Any:
+    def moved(self, shift: Float[Array, "direction"]) -> Self:
         return type(self)(
             self.gradients.shifts.shifted(self.model, shift), self.outputs, Gradients()
         )
@@ -44,7 +52,7 @@ class Recording(eqx.Module):
     def needs(self, what: Needs) -> bool:
         return any(output.needs is what for _, output in self.outputs)
 
-    def compute(self, at: Moment, *needs: Needs) -> Outputs:
+    def compute(self, at: Instant, *needs: Needs) -> Outputs:
         return {name: output.compute(at) for name, output in self.outputs if output.needs in needs}
 
 
@@ -53,106 +61,104 @@ class Snapshot(Recording):
 
     def __call__(self) -> Outputs:
         if not self.differentiated:
-            return self._look(self.model)
+            return self._look()
 
         def look(shift: Array) -> tuple[Outputs, Outputs]:
-            outputs = self._look(self.moved(shift).model)
+            outputs = replace(self, {("model",): self.moved(shift).model})._look()
             return {name: outputs[name] for name in self.differentiated}, outputs
 
         # Eigenvalues and resting states carry their own exact derivatives, so no loop is reversed.
-        still = jnp.zeros(self.directions)
-        _, linear, outputs = jax.linearize(look, still, has_aux=True)
+        no_shift = jnp.zeros(self.directions)
+        _, linear, outputs = jax.linearize(look, no_shift, has_aux=True)
 
         # One at a time, so that a slope that is NaN cannot spoil the others as 0 times NaN.
         def slope(name: str) -> Array:
-            back = jax.linear_transpose(lambda shift: linear(shift)[name], still)
+            back = jax.linear_transpose(lambda shift: linear(shift)[name], no_shift)
             return back(jnp.ones_like(outputs[name]))[0]
 
         slopes = {name: slope(name) for name in self.differentiated}
         return with_slopes(self, outputs, slopes)  # type: ignore[arg-type]
 
-    def _look(self, model: Any) -> Outputs:
-        time, model = jnp.zeros(()), model.at(0.0)
-        moments = {Needs.START: Moment(model, time, model.initial_state())}
-        faults = [model.fault(time, moments[Needs.START].state)]
+    def _look(self) -> Outputs:
+        time, model = jnp.zeros(()), self.model.at(0.0)
+        instants = {Needs.START: Instant(model, time, model.initial_state())}
+        faults = [model.fault(time, instants[Needs.START].state)]
         if self.needs(Needs.DISEASE_FREE) or self.needs(Needs.ENDEMIC):
             rest = model.disease_free_state()
-            moments[Needs.DISEASE_FREE] = Moment(model, time, rest)
+            instants[Needs.DISEASE_FREE] = Instant(model, time, rest)
             faults.append(model.fault_without_infection(rest))
         if self.needs(Needs.ENDEMIC):
             rest = endemic_state(model, rest)
-            moments[Needs.ENDEMIC] = Moment(model, time, rest)
+            instants[Needs.ENDEMIC] = Instant(model, time, rest)
             faults.append(model.fault_at_rest(rest))
-        outputs = {name: output.compute(moments[output.needs]) for name, output in self.outputs}
+        outputs = {name: output.compute(instants[output.needs]) for name, output in self.outputs}
         status = functools.reduce(lambda first, later: jnp.where(first != 0, first, later), faults)
         return (
-            outputs | self._smoothness(moments) | {"status": status, "status_at_start": faults[0]}
+            outputs | self._smoothness(instants) | {"status": status, "status_at_start": faults[0]}
         )
 
-    def _smoothness(self, moments: Mapping[Needs, Moment]) -> Outputs:
+    def _smoothness(self, instants: Mapping[Needs, Instant]) -> Outputs:
         if not self.gradients.outputs:
             return {}
-        flags = {
-            "smooth_mixing": jnp.all(
-                jnp.stack([at.model.mixes_smoothly(at.state) for at in moments.values()])
-            )
-        }
+        smooth = [at.model.mixes_smoothly(at.state) for at in instants.values()]
+        flags = {"smooth_mixing": jnp.all(jnp.stack(smooth))}
         for name, output in self.outputs:
             if name not in self.differentiated:
                 continue
             if output.smooth:
-                flags[f"smooth_{name}"] = output.smooth(moments[output.needs])
+                flags[f"smooth_{name}"] = output.smooth(instants[output.needs])
             if output.needs is Needs.ENDEMIC:
-                away = off_threshold(moments[Needs.DISEASE_FREE])
+                away = off_threshold(instants[Needs.DISEASE_FREE])
                 flags[f"smooth_{name}"] = away & flags.get(f"smooth_{name}", True)
         return flags
 
 
-class _Moving(Recording):
-    """The outputs that need a trajectory. Infections are tallied only when they are wanted."""
+class _OverTime(Recording):
+    """The outputs that need a trajectory. Infections are counted only when they are wanted."""
 
-    def initial_state(self) -> Tallied:
+    def initial_state(self) -> WithInfections:
         state = jax.tree.map(jnp.asarray, self.model.at(0.0).initial_state())
-        return state, jnp.zeros_like(self.model.infected(state)) if any(
-            output.tallied for _, output in self.outputs
-        ) else None
+        counted = any(output.counts_infections for _, output in self.outputs)
+        return state, jnp.zeros_like(self.model.infected(state)) if counted else None
 
-    def fault(self, time: Scalar, state: Tallied) -> Int[Array, ""]:
+    def fault(self, time: Scalar, state: WithInfections) -> Int[Array, ""]:
         return self.model.at(time).fault(time, state[0])
 
-    def sample(self, time: Scalar, state: Tallied) -> Outputs:
-        return self.compute(Moment(self.model.at(time), time, *state), Needs.TIMES)
+    def sample(self, time: Scalar, state: WithInfections) -> Outputs:
+        return self.compute(Instant(self.model.at(time), time, *state), Needs.TIMES)
 
-    def report(self, time: Scalar, state: Tallied, peak: Peak | None) -> Outputs:
-        at = Moment(self.model.at(time), time, *state, peak)
+    def report(self, time: Scalar, state: WithInfections, peak: Peak | None) -> Outputs:
+        at = Instant(self.model.at(time), time, *state, peak)
         return self.compute(at, Needs.END, Needs.PEAK)
 
 
-class Course(_Moving, Problem):
-    def vector_field(self, time: Scalar, state: Tallied) -> Tallied:
+class Trajectory(_OverTime, Problem):
+    """A model in continuous time, as an initial value problem."""
+
+    def vector_field(self, time: Scalar, state: WithInfections) -> WithInfections:
         # Both compilers notice that the two calls share their force of infection.
         model = self.model.at(time)
         incidence = None if state[1] is None else model.incidence(time, state[0])
         return model.vector_field(time, state[0]), incidence
 
-    def signal(self, time: Scalar, state: Tallied) -> Scalar | None:
+    def signal(self, time: Scalar, state: WithInfections) -> Scalar | None:
         return self.model.prevalence(state[0]) if self.needs(Needs.PEAK) else None
 
     def breaks(self) -> Float[Array, "jump"]:
         return jnp.array([change.time for change in self.model.interventions])
 
-    def with_timing_checked(self, until: float) -> "Course":
-        """The same course, with NaN for each derivative in a time that has none."""
+    def with_timing_checked(self, until: float) -> "Trajectory":
+        """The same trajectory, with NaN for each derivative in a time that has none."""
         if not self.model.interventions:
             return self
 
-        def times(course: Course) -> list[Scalar]:
-            return [change.time for change in course.model.interventions]
+        def times(trajectory: Trajectory) -> list[Scalar]:
+            return [change.time for change in trajectory.model.interventions]
 
         smooth = movable(self.breaks(), until)
         return eqx.tree_at(times, self, list(map(smooth_only_if, smooth, times(self))))
 
-    def amounts(self, state: Tallied) -> list[Float[Array, "..."]]:
+    def amounts(self, state: WithInfections) -> list[Float[Array, "..."]]:
         counts = state[0]
         if not isinstance(self.model, Epidemic):
             return list(counts.values())
@@ -167,41 +173,44 @@ class Course(_Moving, Problem):
         return reads(field, jnp.zeros(()), jnp.zeros(()), self.initial_state()[0])[0]
 
 
-class Steps(_Moving, Iteration):
-    def advance(self, time: Scalar, state: Tallied) -> Tallied:
+class Iterates(_OverTime, Iteration):
+    """A model that moves in whole steps, as a map to iterate."""
+
+    def advance(self, time: Scalar, state: WithInfections) -> WithInfections:
         return self.model.at(time).advance(time, state[0]), None
 
 
 def recordings(
     model: Model, outputs: Mapping[str, Output], gradients: Gradients
-) -> tuple[Snapshot, Course | Steps | None]:
+) -> tuple[Snapshot, Trajectory | Iterates | None]:
     """Split the outputs into those that need no trajectory and those, if any, that do."""
-    still, moving = (
+    at_once, over_time = (
         tuple(pair for pair in outputs.items() if pair[1].needs.trajectory == moves)
         for moves in (False, True)
     )
-    kind = Steps if isinstance(model, Stepwise) else Course
-    return Snapshot(model, still, gradients), kind(model, moving, gradients) if moving else None
+    kind = Iterates if isinstance(model, Stepwise) else Trajectory
+    trajectory = kind(model, over_time, gradients) if over_time else None
+    return Snapshot(model, at_once, gradients), trajectory
 
 
-def settle(
-    snapshot: Mapping[str, Any], course: Mapping[str, Any], outputs: Mapping[str, Output], xp: Any
-) -> dict[str, Any]:
+def with_status(
+    snapshot: Arrays, trajectory: Arrays, outputs: Mapping[str, Output], xp: ModuleType
+) -> Arrays:
     """One status for each member, and NaN in every output of a member that failed.
 
     `xp` is NumPy for an ensemble's results, and jax.numpy for one member under jit.
     """
     status = snapshot["status"]
-    if course:
-        status = xp.where(status != 0, status, course["status"])
-    values = {name: course[name] if name in course else snapshot[name] for name in outputs}
+    if trajectory:
+        status = xp.where(status != 0, status, trajectory["status"])
+    values = {name: trajectory[name] if name in trajectory else snapshot[name] for name in outputs}
     for name, value in values.items():
         if not outputs[name].optional:
             undefined = xp.isnan(value).any(axis=tuple(range(status.ndim, value.ndim)))
-            cause = Status.NON_FINITE if name in course else Status.UNDEFINED_OUTPUT
+            cause = Status.NON_FINITE if name in trajectory else Status.UNDEFINED_OUTPUT
             status = xp.where((status == 0) & undefined, cause.value, status)
 
-    def blanked(value: Any) -> Any:
+    def blanked(value: Array) -> Array:
         if xp is not jnp and not status.any():
             return value
         failed = (status != 0).reshape(status.shape + (1,) * (value.ndim - status.ndim))

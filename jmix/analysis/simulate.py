@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jmix.analysis.catalogue import choose_outputs
 from jmix.analysis.gradients import Gradients
-from jmix.analysis.recording import Course, Snapshot, Steps, recordings, settle
+from jmix.analysis.recording import Iterates, Snapshot, Trajectory, recordings, with_status
 from jmix.arrays import is_concrete
 from jmix.errors import InputError
 from jmix.models.base import Model, Stepwise
@@ -34,7 +35,7 @@ def make_settings(
     model: Model,
     until: float | None,
     times: int | Sequence[float] | None,
-    dtype: Any,
+    dtype: DTypeLike,
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int = Settings.max_steps,
@@ -71,12 +72,12 @@ def make_settings(
     return Settings(float(until), saved, float(rtol), float(atol), int(max_steps), stiff, longest)
 
 
-def _saved_times(times: Any, until: float) -> tuple[float, ...]:
+def _saved_times(times: int | Sequence[float] | None, until: float) -> tuple[float, ...]:
     if times is None:
         return ()
     counted = isinstance(times, int | np.integer)
-    count = int(times) if counted else np.size(times)
-    if not 1 + counted <= count <= MOST_TIMES or not (counted or np.ndim(times) == 1):
+    count = int(np.asarray(times)) if counted else np.size(times)
+    if not (2 if counted else 1) <= count <= MOST_TIMES or not (counted or np.ndim(times) == 1):
         raise InputError(
             f"times: got {times if np.ndim(times) == 0 else f'{count} times'}. Give a list of "
             f"times, or a whole number of evenly spaced ones, from 2 to {MOST_TIMES:,}."
@@ -141,16 +142,16 @@ def simulate(
     if derivatives not in ("reverse", "forward"):
         raise InputError(f"derivatives: got {derivatives!r}. Give 'reverse' or 'forward'.")
     check_model(model)
-    check_equations(model)
+    model.check_equations()
     dtype = jnp.result_type(float)
     settings = make_settings(model, until, times, dtype, rtol, atol, max_steps, stiff, max_step)
     chosen = choose_outputs(model, outputs, has_end=until is not None, has_times=times is not None)
     solved, model = model.unknowns(), model.calibrated()
-    snapshot, course = recordings(model, chosen, Gradients())
+    snapshot, trajectory = recordings(model, chosen, Gradients())
     # A user's model may read something that has changed since it was compiled.
-    with edition(edition_of_members(snapshot, course)):
+    with edition(edition_of_members(snapshot, trajectory)):
         try:
-            results, at_start = _simulate(snapshot, course, settings, derivatives)
+            results, at_start = _simulate(snapshot, trajectory, settings, derivatives)
         except TypeError as error:
             # JAX offers no other way to learn that a reversed loop was differentiated forwards.
             if "forward-mode autodiff" not in str(error) or derivatives == "forward":
@@ -167,20 +168,23 @@ def simulate(
 
 @eqx.filter_jit
 def _simulate(
-    snapshot: Snapshot, course: Course | Steps | None, settings: Any, derivatives: Any
+    snapshot: Snapshot,
+    trajectory: Trajectory | Iterates | None,
+    settings: Settings | None,
+    derivatives: Any,
 ) -> tuple[dict[str, Array], Array]:
     # The solver's own numbers have JAX's precision, so the model's must have it too.
-    snapshot, course = jax.tree.map(
-        lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, (snapshot, course)
+    snapshot, trajectory = jax.tree.map(
+        lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, (snapshot, trajectory)
     )
-    still, moving = snapshot(), {}
-    if isinstance(course, Steps):
-        moving = iterate_one(course, settings)
-    elif course:
+    at_once, over_time = snapshot(), {}
+    if isinstance(trajectory, Iterates) and settings:
+        over_time = iterate_one(trajectory, settings)
+    elif isinstance(trajectory, Trajectory) and settings:
         from jmix.solve.differentiable import only_once, solve
 
-        moving = solve(course.with_timing_checked(settings.until), settings, derivatives)
-        if "peak_time" in moving:
-            moving["peak_time"] = only_once(_ROUGH_PEAK, moving["peak_time"])
-    outputs = dict(snapshot.outputs + (course.outputs if course else ()))
-    return settle(still, moving, outputs, jnp), still["status_at_start"]
+        over_time = solve(trajectory.with_timing_checked(settings.until), settings, derivatives)
+        if "peak_time" in over_time:
+            over_time["peak_time"] = only_once(_ROUGH_PEAK, over_time["peak_time"])
+    outputs = dict(snapshot.outputs + (trajectory.outputs if trajectory else ()))
+    return with_status(at_once, over_time, outputs, jnp), at_once["status_at_start"]

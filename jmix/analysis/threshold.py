@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jmix.analysis.outputs import Moment, Needs, Output
+from jmix.analysis.outputs import Instant, Needs, Output
 from jmix.arrays import ByGroup, Scalar, choose, floats, ratio
 from jmix.errors import InputError
 from jmix.models.base import Family, State
@@ -63,30 +63,30 @@ def critical_preference(group_r0: ByTwo, supply: ByTwo) -> Float[Array, "*member
     )
 
 
-def _r0(at: Moment) -> Scalar:
+def _r0(at: Instant) -> Scalar:
     return leading_eigenvalue(at.model.next_generation(at.state))
 
 
-def r0_is_smooth(at: Moment) -> Array:
+def r0_is_smooth(at: Instant) -> Array:
     """Whether R0 is a simple eigenvalue. Where two meet it has a kink."""
     return leading_projector(at.model.next_generation(at.state))[1]
 
 
-def _contributions(at: Moment) -> ByGroup:
+def _contributions(at: Instant) -> ByGroup:
     projector, _ = leading_projector(at.model.next_generation(at.state))
     return at.model.cases_by_group(jnp.diagonal(projector))
 
 
-def _growth_rate(at: Moment) -> Scalar:
+def _growth_rate(at: Instant) -> Scalar:
     return leading_eigenvalue(at.model.infection_jacobian(at.state))
 
 
-def off_threshold(at: Moment) -> Array:
+def off_threshold(at: Instant) -> Array:
     """Whether R0 is clear of 1, where stability jumps and the endemic state has a kink."""
     return jnp.abs(_r0(at) - 1) > 1e-6
 
 
-def _critical_preference(at: Moment) -> Scalar:
+def _critical_preference(at: Instant) -> Scalar:
     alone = at.model.transmission * at.model.partners(at.time, at.state).sum(axis=1)
     return critical_preference(alone * at.model.time_infectious(), at.observe("supply"))
 
@@ -102,7 +102,7 @@ class Critical:
     low: float
     high: float
 
-    def __call__(self, at: Moment) -> Scalar:
+    def __call__(self, at: Instant) -> Scalar:
         old = jnp.asarray(lookup(at.model, self.path))
         old = old.reshape(old.shape + (1,) * (len(self.shape) - old.ndim))
 
@@ -124,17 +124,17 @@ def endemic_state(model: Epidemic, disease_free: State) -> State:
     Starting high also finds an endemic state that exists beside a stable disease-free one.
     """
     start = model.widespread_state()
-    people, flow = model.settling(start)
+    people, flow = model.people_and_flow(start)
     found = start | resting_state(flow, people)
     return choose(jnp.sum(model.infected(found)) == 0, disease_free, found)
 
 
-def _jacobian(at: Moment) -> Square:
-    people, flow = at.model.settling(at.state)
+def _jacobian(at: Instant) -> Square:
+    people, flow = at.model.people_and_flow(at.state)
     return jacobian_among(sorted(people), flow, people)
 
 
-def _endemic_stable(at: Moment) -> Scalar:
+def _endemic_stable(at: Instant) -> Scalar:
     # A conserved total has an eigenvalue of 0, which counts as stable.
     jacobian = _jacobian(at)
     rounding = jnp.finfo(jacobian.dtype).eps ** 0.7 * jnp.max(jnp.abs(jacobian))

@@ -6,7 +6,6 @@ the search for its answer, so differentiating the rule gives the next order.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +67,7 @@ def _root(function: Opened, given: list[Array], low: Scalar, high: Scalar) -> Sc
 
 
 @_root.defjvp
-def _root_moves(function: Opened, primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+def _root_moves(function: Opened, primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     root, given = _root(function, *primals), primals[0]
     slope = jax.jvp(lambda x: function(x, given), (root,), (jnp.ones_like(root),))[1]
     push = jax.jvp(lambda given: function(root, given), (given,), (tangents[0],))[1]
@@ -76,14 +75,20 @@ def _root_moves(function: Opened, primals: Any, tangents: Any) -> tuple[Scalar, 
 
 
 def resting_state(
-    slope: Callable[[PyTree], PyTree], start: PyTree, *, boldness: float = 1.0
+    slope: Callable[[PyTree], PyTree], start: PyTree, *, first_step: float = 1.0
 ) -> PyTree:
-    """The state of non-negative amounts at which a flow from `start` comes to rest.
+    """The steady state of non-negative amounts that a flow reaches from `start`.
 
-    It takes implicit Euler steps that grow until they are Newton's, and so keeps whatever the flow
+    Newton's method on slope = 0 fails here in three ways. A flow that conserves a total has a
+    singular Jacobian. The nearest root is often an unstable one, such as the disease-free state.
+    And a step can make an amount negative. Solving the flow itself has none of these faults, but
+    takes very long near a threshold.
+
+    So this takes implicit Euler steps, which follow the flow while they are short, and lets them
+    grow until they are Newton's (pseudo-transient continuation). Every step keeps whatever the flow
     conserves. Each amount is judged against its own size, so one case among a million people is
     not rest. No amount may pass below 0, so a state that some small amount would grow away from
-    is not reached. `boldness` is the first step, in units of the fastest time scale.
+    is not reached. `first_step` is in units of the fastest time scale.
     """
     first, unravel = ravel_pytree(start)
 
@@ -91,7 +96,7 @@ def resting_state(
         return ravel_pytree(slope(unravel(amounts)))[0]
 
     opened, given = _hoisted(flow, first)
-    found = _rest(opened, boldness, given, first)
+    found = _rest(opened, first_step, given, first)
     return unravel(found - jax.lax.stop_gradient(jnp.where(found < 100 * _floor(first), found, 0)))
 
 
@@ -113,7 +118,7 @@ def _linearised(flow: Opened, amounts: Vector, given: list[Array]) -> tuple[Squa
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _rest(flow: Opened, boldness: float, given: list[Array], origin: Vector) -> Vector:
+def _rest(flow: Opened, first_step: float, given: list[Array], origin: Vector) -> Vector:
     eye, eps = jnp.eye(len(origin), dtype=origin.dtype), float(jnp.finfo(origin.dtype).eps)
     floor, longest, tolerance = _floor(origin), _longest(origin), 10 * eps**0.6
 
@@ -146,17 +151,17 @@ def _rest(flow: Opened, boldness: float, given: list[Array], origin: Vector) -> 
     found, _, settled, _ = jax.lax.while_loop(
         lambda carry: ~carry[2] & (carry[3] < 500),
         advance,
-        (jnp.maximum(origin, floor), zero + min(boldness, longest), zero > 0, zero),
+        (jnp.maximum(origin, floor), zero + min(first_step, longest), zero > 0, zero),
     )
     return jnp.where(settled, found, jnp.nan)
 
 
 @_rest.defjvp
 def _rest_moves(
-    flow: Opened, boldness: float, primals: Any, tangents: Any
+    flow: Opened, first_step: float, primals: tuple, tangents: tuple
 ) -> tuple[Vector, Vector]:
     """The flow stays 0, and what it conserves moves as it does at the start."""
-    found, given = _rest(flow, boldness, *primals), primals[0]
+    found, given = _rest(flow, first_step, *primals), primals[0]
     jacobian, fastest = _linearised(flow, found, given)
     push = jax.jvp(lambda given: flow(found, given), (given,), (tangents[0],))[1]
     return found, solve_singular(-jacobian, push, tangents[1], fastest / _longest(found))

@@ -1,7 +1,7 @@
 """An adaptive solver for one member, cut into the parts that both ensemble loops drive."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ from jaxtyping import Array, Int
 
 from jmix.arrays import Flag, Scalar, choose, larger, smaller
 from jmix.solve import amounts
-from jmix.solve.methods import Curve, Method
+from jmix.solve.methods import Curve, Memory, Method
 from jmix.solve.peak import first_peak, follow_peak, last_peak
 from jmix.solve.problem import Outputs, Peak, Problem, Program, Settings, State
 from jmix.solve.steps import first_step, longest_step, shortest_step
-from jmix.solve.tangents import push, with_slopes, without_kinks
+from jmix.solve.tangents import Tangents, push, with_slopes, without_kinks
 from jmix.status import Status
 
 _RUNNING = Status.NOT_COMPUTED.value
@@ -24,13 +24,13 @@ class Position(NamedTuple):
 
     time: Scalar
     state: State
-    memory: Any
+    memory: Memory
     peak: Peak | None
 
 
 class Progress(NamedTuple):
     position: Position
-    tangents: Any
+    tangents: Tangents
     watch: amounts.Watch
     size: Scalar
     # The logarithm of the last accepted step's squared error, for the PI controller.
@@ -45,7 +45,7 @@ class Step(NamedTuple):
     curve: Curve
 
 
-class Attempt(NamedTuple):
+class TrialStep(NamedTuple):
     position: Position
     error: State
     step: Step
@@ -87,7 +87,7 @@ def attempt(
     floor: State,
     problem: Problem,
     now: Position,
-) -> Attempt:
+) -> TrialStep:
     stops = problem.breaks()
     if settings.stiff:
         stops = jnp.concatenate([stops, jnp.array(settings.times)])
@@ -103,7 +103,9 @@ def attempt(
     if stops.size:
         memory = jax.lax.cond(arrives, lambda: method.begin(problem, time, state), lambda: memory)
     peak = follow_peak(problem, now.peak, now.time, size, curve)
-    return Attempt(Position(time, state, memory, peak), error, Step(now.time, size, curve), arrives)
+    return TrialStep(
+        Position(time, state, memory, peak), error, Step(now.time, size, curve), arrives
+    )
 
 
 def _step(

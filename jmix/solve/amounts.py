@@ -15,11 +15,11 @@ relative rule would fail in three places, and each has its exception:
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jmix.arrays import Flag, Scalar, larger, slack, smaller
 from jmix.solve.problem import Problem, Settings, State
@@ -36,8 +36,8 @@ class Watch(NamedTuple):
     """What is remembered of the amounts. `filling` and `lost` hold a flag for each."""
 
     largest_at_start: Scalar
-    filling: Any
-    lost: Any
+    filling: PyTree[Array]
+    lost: PyTree[Array]
 
 
 def _trickle(like: Array) -> float:
@@ -50,7 +50,7 @@ def _too_small(amount: Array, settings: Settings) -> Bool[Array, "..."]:
     return jnp.abs(amount) < 100 * settings.until * _trickle(amount)
 
 
-def _any(flags: Any) -> Flag:
+def _any(flags: PyTree[Array]) -> Flag:
     return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(flags)), jnp.array(False))
 
 

@@ -4,12 +4,12 @@ diffrax's adjoints serve `simulate`. This one has no host callback and recompute
 step that it is reversing, at the price of keeping every step's state.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jmix.arrays import choose
 from jmix.solve import adaptive
@@ -24,7 +24,7 @@ def solve_backward(problem: Problem, settings: Settings) -> Outputs:
     method = Unrolled()
     program = adaptive.adaptive(method, settings)
 
-    def numbers(shift: Array) -> tuple[Any, Any]:
+    def numbers(shift: Array) -> tuple[Problem, Problem]:
         return eqx.partition(problem.moved(shift), eqx.is_inexact_array)
 
     own, to_directions, rest = jax.vjp(numbers, jnp.zeros(problem.directions), has_aux=True)
@@ -37,7 +37,7 @@ def solve_backward(problem: Problem, settings: Settings) -> Outputs:
         return at._replace(state=at.state[0], memory=at.memory[0])
 
     # All lanes share one counter. With one each, vmap would copy the whole tape at every step.
-    def forward(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def forward(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         now, _, tape, turn = carry
         after, done, reached, _ = program.step(shadowed, now)
         row = (unshadowed(now.position), now.size, reached >= 0)
@@ -55,7 +55,7 @@ def solve_backward(problem: Problem, settings: Settings) -> Outputs:
         lambda carry: carry[1], forward, (start, jnp.array(True), blank, 0)
     )
 
-    def pulled(function: Any, at: Any, weights: Any) -> Any:
+    def pulled(function: Callable, at: PyTree, weights: PyTree) -> PyTree:
         """The weights of a function's results, as weights of the numbers and of its argument."""
         return jax.vmap(jax.vjp(lambda own, at: function(eqx.combine(own, rest), at), own, at)[1])(
             weights
@@ -65,7 +65,7 @@ def solve_backward(problem: Problem, settings: Settings) -> Outputs:
         outputs = adaptive.report_at(settings, moved, at)
         return jnp.stack([outputs[name] for name in problem.differentiated])
 
-    def backward(done: Array, weights: tuple[Any, Any]) -> tuple[Any, Any]:
+    def backward(done: Array, weights: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         at, size, accepted = jax.tree.map(lambda rows: rows[turns - 1 - done], tape)
         more, earlier = pulled(
             lambda *args: adaptive.attempt(method, settings, size, None, *args).position,

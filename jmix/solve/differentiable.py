@@ -7,7 +7,7 @@ product with it, which serves both ways. Only where many move is the loop itself
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jmix.arrays import is_concrete
 from jmix.errors import InputError
@@ -36,9 +36,9 @@ _ONLY_FORWARD = (
 
 Numbers = Sequence[Array]
 # From the numbers, and the places of those that move, to a pytree of floating-point arrays.
-Function = Callable[[Numbers, Sequence[int]], Any]
+Function = Callable[[Numbers, Sequence[int]], PyTree]
 # From such a function, its two arguments and the changes of those that move, to a value and change.
-Rule = Callable[[Function, Numbers, Sequence[int], Numbers], tuple[Any, Any]]
+Rule = Callable[[Function, Numbers, Sequence[int], Numbers], tuple[PyTree, PyTree]]
 
 
 def solve(problem: Problem, settings: Settings, derivatives: Derivatives) -> Outputs:
@@ -55,7 +55,7 @@ def solve(problem: Problem, settings: Settings, derivatives: Derivatives) -> Out
 
     def rule(
         forward: Function, numbers: Numbers, moving: Sequence[int], changes: Numbers
-    ) -> tuple[Any, Any]:
+    ) -> tuple[PyTree, PyTree]:
         if derivatives == "forward":
             return _by_jvp(forward, numbers, moving, changes)
         if sum(change.size for change in changes) <= MOST_FORWARD:
@@ -80,8 +80,8 @@ def _closes_over_tracers(problem: Problem) -> bool:
     return not is_concrete(traced.consts)
 
 
-def _with_rule(function: Function, rule: Rule) -> Callable[..., Any]:
-    def derivative(numbers: Numbers, changes: Sequence[Any]) -> tuple[Any, Any]:
+def _with_rule(function: Function, rule: Rule) -> Callable[..., PyTree]:
+    def derivative(numbers: Numbers, changes: Numbers) -> tuple[PyTree, PyTree]:
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
         return rule(function, numbers, moving, [changes[i] for i in moving])
 
@@ -90,8 +90,10 @@ def _with_rule(function: Function, rule: Rule) -> Callable[..., Any]:
     return ruled
 
 
-def _of_moving(function: Function, numbers: Numbers, moving: Sequence[int]) -> Callable[..., Any]:
-    def partial(*values: Array) -> Any:
+def _of_moving(
+    function: Function, numbers: Numbers, moving: Sequence[int]
+) -> Callable[..., PyTree]:
+    def partial(*values: Array) -> PyTree:
         given = dict(zip(moving, values, strict=True))
         return function([given.get(i, number) for i, number in enumerate(numbers)], moving)
 
@@ -100,14 +102,14 @@ def _of_moving(function: Function, numbers: Numbers, moving: Sequence[int]) -> C
 
 def _by_jvp(
     function: Function, numbers: Numbers, moving: Sequence[int], changes: Numbers
-) -> tuple[Any, Any]:
+) -> tuple[PyTree, PyTree]:
     return jax.jvp(_of_moving(function, numbers, moving), [numbers[i] for i in moving], changes)
 
 
 def _by_jacobian(
     function: Function, numbers: Numbers, moving: Sequence[int], changes: Numbers
-) -> tuple[Any, Any]:
-    def with_jacobian(numbers: Numbers, _: Sequence[int]) -> tuple[Any, Any]:
+) -> tuple[PyTree, PyTree]:
+    def with_jacobian(numbers: Numbers, _: Sequence[int]) -> tuple[PyTree, PyTree]:
         flat, unravel = ravel_pytree([numbers[i] for i in moving])
         return jax.vmap(
             lambda unit: _by_jvp(function, numbers, moving, unravel(unit)), out_axes=(None, -1)
@@ -118,10 +120,10 @@ def _by_jacobian(
     return value, jax.tree.map(lambda rows: rows @ change, jacobian)
 
 
-def _refusing(message: str, values: Any) -> Any:
+def _refusing(message: str, values: PyTree) -> PyTree:
     """The values, which raise this error if they are differentiated."""
 
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> NoReturn:
         raise InputError(message)
 
     same = jax.custom_jvp(lambda values: values)

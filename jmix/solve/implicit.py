@@ -32,7 +32,7 @@ class _Hermite(eqx.Module):
     ends: tuple[State, State]
     changes: tuple[State, State]
 
-    def at(self, fraction: Any) -> State:
+    def at(self, fraction: Scalar | float) -> State:
         def cubic(start: Array, end: Array, leaving: Array, arriving: Array) -> Array:
             bend = (1 - fraction) * (leaving - end + start) - fraction * (arriving - end + start)
             return start + fraction * (end - start + (1 - fraction) * bend)
@@ -58,7 +58,7 @@ class Implicit:
         state: State,
         memory: Vector,
         floor: State,
-    ) -> tuple[State, State, Any, Curve]:
+    ) -> tuple[State, State, Vector, Curve]:
         start, unravel = ravel_pytree(state)
         implicit = size * float(_TABLEAU.a_diagonal[-1])
 

@@ -1,7 +1,7 @@
 """Solving a problem that moves in whole steps."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 
 from jmix.arrays import Flag, Scalar, choose
 from jmix.solve.problem import Iteration, Outputs, Program, Settings, State
-from jmix.solve.tangents import push, with_slopes
+from jmix.solve.tangents import Tangents, push, with_slopes
 from jmix.status import Status
 
 _RUNNING = Status.NOT_COMPUTED.value
@@ -19,7 +19,7 @@ _RUNNING = Status.NOT_COMPUTED.value
 class Progress(NamedTuple):
     time: Scalar
     state: State
-    tangents: Any
+    tangents: Tangents
     status: Int[Array, ""]
 
 

@@ -1,17 +1,20 @@
 """One step of a Runge-Kutta method, and the curve that it draws between its ends."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jmix.arrays import Scalar
 from jmix.solve import amounts
 from jmix.solve.problem import Problem, State
+
+# What a method carries from one step to the next, such as its last slope.
+Memory = PyTree
 
 TERM = diffrax.ODETerm(lambda time, state, problem: amounts.slope(problem, time, state))
 
@@ -26,12 +29,18 @@ class Curve(Protocol):
 
 
 class Method(Protocol):
-    def begin(self, problem: Problem, time: Scalar, state: State) -> Any:
+    def begin(self, problem: Problem, time: Scalar, state: State) -> Memory:
         """What the method carries from step to step."""
 
     def attempt(
-        self, problem: Problem, time: Scalar, size: Scalar, state: State, memory: Any, floor: State
-    ) -> tuple[State, State, Any, Curve]:
+        self,
+        problem: Problem,
+        time: Scalar,
+        size: Scalar,
+        state: State,
+        memory: Memory,
+        floor: State,
+    ) -> tuple[State, State, Memory, Curve]:
         """The next state, its estimated error, the next memory, and the curve.
 
         `floor` is the error that does not matter in each amount, for a method that iterates.
@@ -42,7 +51,7 @@ class Interpolant(eqx.Module):
     """The curve of one of diffrax's solvers."""
 
     solver: diffrax.AbstractSolver = eqx.field(static=True)
-    dense: Any
+    dense: dict[str, PyTree]
 
     def at(self, fraction: Scalar) -> State:
         return self.solver.interpolation_cls(t0=0.0, t1=1.0, **self.dense).evaluate(fraction)
@@ -57,12 +66,18 @@ class Library:
 
     solver = diffrax.Tsit5(scan_kind="lax")
 
-    def begin(self, problem: Problem, time: Scalar, state: State) -> Any:
+    def begin(self, problem: Problem, time: Scalar, state: State) -> Memory:
         return self.solver.init(TERM, time, time + 1, state, problem)
 
     def attempt(
-        self, problem: Problem, time: Scalar, size: Scalar, state: State, memory: Any, floor: State
-    ) -> tuple[State, State, Any, Curve]:
+        self,
+        problem: Problem,
+        time: Scalar,
+        size: Scalar,
+        state: State,
+        memory: Memory,
+        floor: State,
+    ) -> tuple[State, State, Memory, Curve]:
         state, error, dense, memory, _ = self.solver.step(
             TERM, time, time + size, state, problem, memory, False
         )
@@ -76,14 +91,14 @@ class _Stages(eqx.Module):
     start: State
     slopes: Sequence[State]
 
-    def change(self, weights: Sequence[Any]) -> State:
+    def change(self, weights: Sequence[Scalar | float]) -> State:
         def total(*slopes: Array) -> Array:
             terms = [weight * slope for weight, slope in zip(weights, slopes, strict=True)]
             return self.size * sum(terms[1:], terms[0])
 
         return jax.tree.map(total, *self.slopes[: len(weights)])
 
-    def advance(self, weights: Sequence[Any]) -> State:
+    def advance(self, weights: Sequence[Scalar | float]) -> State:
         return jax.tree.map(jnp.add, self.start, self.change(weights))
 
     def at(self, fraction: Scalar) -> State:
@@ -118,7 +133,7 @@ class Unrolled:
         state: State,
         memory: State,
         floor: State,
-    ) -> tuple[State, State, Any, Curve]:
+    ) -> tuple[State, State, State, Curve]:
         tableau, slopes = diffrax.Tsit5.tableau, [memory]
         stages = _Stages(size, state, slopes)
 

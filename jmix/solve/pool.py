@@ -6,16 +6,16 @@ idles only until the next refill, a few steps away, and at the very end of a que
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jmix.arrays import choose
 from jmix.solve.blocks import Compiled
-from jmix.solve.problem import Layout, Outputs, Program
+from jmix.solve.problem import Layout, Outputs, Program, Progress
 
 STEPS_BETWEEN_REFILLS = 8
 _MEMBERS_FOR_EACH_LANE = 32
@@ -28,7 +28,7 @@ class _Lanes(NamedTuple):
     member: Int[Array, "lane"]
     done: Bool[Array, "lane"]
     saved: Int[Array, "lane"]
-    progress: Any
+    progress: Progress
     samples: Outputs
 
 
@@ -97,7 +97,7 @@ class Pool(Compiled):
             now, taken, *_ = carry
             return (taken < count) | jnp.any(~now.done & (now.member < length))
 
-        def blank(shapes: Any, *lead: int) -> Any:
+        def blank(shapes: PyTree, *lead: int) -> PyTree:
             return jax.tree.map(lambda s: jnp.zeros(lead + s.shape[1:], s.dtype), shapes)
 
         zeros = jnp.zeros(lanes, int)

@@ -4,19 +4,17 @@ Their trace is all that compiled code takes from a user's model. So it tells whe
 changed, and it is what a new kernel is checked on.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jmix.arrays import Scalar
-from jmix.solve.problem import Evolution, Iteration, Outputs, Peak, Problem, State
+from jmix.solve.problem import Evolution, Iteration, Member, Outputs, Peak, Problem, State
 from jmix.solve.tangents import push
 from jmix.tracing import edition_of
 
 
-def probe(member: Any, time: Scalar, stir: Scalar) -> Outputs:
+def probe(member: Member, time: Scalar, stir: Scalar) -> Outputs:
     """What a member computes at a time, in a state that is stirred by a fraction from its first.
 
     A member that is no Evolution is a function of nothing, and is called.
@@ -24,7 +22,7 @@ def probe(member: Any, time: Scalar, stir: Scalar) -> Outputs:
     if not isinstance(member, Evolution):
         return member()
 
-    def at_state(own: Any, _: None) -> dict[str, Any]:
+    def at_state(own: Member, _: None) -> dict[str, PyTree]:
         start = own.initial_state()
         state = _stirred(start, stir)
         found = {"initial state": start}
@@ -44,7 +42,7 @@ def probe(member: Any, time: Scalar, stir: Scalar) -> Outputs:
     return {name: _flat(each) for name, each in named.items() if jax.tree.leaves(each)}
 
 
-def _flat(tree: Any) -> Float[Array, "number"]:
+def _flat(tree: PyTree) -> Float[Array, "number"]:
     return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
 
 
@@ -60,10 +58,10 @@ def _stirred(state: State, stir: Scalar) -> State:
     return jax.tree.map(moved, state)
 
 
-def edition_of_members(*members: Any) -> str | None:
+def edition_of_members(*members: Member) -> str | None:
     """A digest of what these members compute today; None if they hold no user's code."""
 
-    def probed(unknown: Scalar, *own: Any) -> list[Outputs]:
+    def probed(unknown: Scalar, *own: Member) -> list[Outputs]:
         return [probe(member, unknown, unknown) for member in own if member is not None]
 
     return edition_of(probed, jax.ShapeDtypeStruct((), jnp.result_type(float)), *members)

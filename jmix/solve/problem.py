@@ -3,18 +3,24 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jmix.arrays import Scalar
 
-# Any pytree of floating-point arrays.
-State = Any
+# A pytree of floating-point arrays.
+State = PyTree
+# One member of an ensemble: an `Evolution`, or a module that is called with no arguments.
+Member = PyTree
+# What a `Program` carries from step to step, and what a step leaves for `sample`.
+Progress = PyTree
+Trail = PyTree
 Outputs = dict[str, Shaped[Array, "..."]]
 # Outputs with a leading axis of members.
 Results = dict[str, Shaped[np.ndarray, "member ..."]]
@@ -51,7 +57,7 @@ class Evolution(eqx.Module):
         """The outputs of `report` whose derivatives are wanted."""
         return ()
 
-    def moved(self, shift: Float[Array, "direction"]) -> Any:
+    def moved(self, shift: Float[Array, "direction"]) -> Self:
         """The problem moved by so much in each direction. It wants no derivatives itself."""
         return self
 
@@ -114,36 +120,33 @@ class Settings:
 class Program(NamedTuple):
     """An iteration for one member, as JAX functions. Without a `step` it is a plain function."""
 
-    # (member, progress) -> outputs
-    report: Callable[[Any, Any], Outputs]
-    # member -> progress
-    start: Callable[[Any], Any] = lambda member: ()
-    # (member, progress) -> (progress, whether done, the time reached, what `sample` needs).
+    report: Callable[[Member, Progress], Outputs]
+    start: Callable[[Member], Progress] = lambda member: ()
+    # It gives the progress, whether the member is done, the time reached, and the trail.
     # It must leave a member that is done as it is.
-    step: Callable[[Any, Any], tuple[Any, Any, Any, Any]] = lambda member, _: ((), True, 0.0, ())
-    # (member, what `step` left for it, time) -> outputs
-    sample: Callable[[Any, Any, Any], Outputs] = lambda member, trail, time: {}
+    step: Callable[[Member, Progress], tuple] = lambda member, _: ((), True, 0.0, ())
+    sample: Callable[[Member, Trail, Scalar], Outputs] = lambda member, trail, time: {}
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """An ensemble's structure without its numbers: all that compiled code depends on."""
 
-    structure: Any
-    fixed: tuple[Any, ...]
+    structure: jax.tree_util.PyTreeDef
+    fixed: tuple[object, ...]
     shapes: tuple[jax.ShapeDtypeStruct, ...]
     varied: tuple[bool, ...]
 
-    def member(self, arrays: Sequence[Any]) -> Any:
+    def member(self, arrays: Sequence[object]) -> Member:
         """One member's pytree, from its arrays."""
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf for leaf in self.fixed]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def vmap(self, function: Callable[..., Any], size: int) -> Callable[..., Any]:
+    def vmap(self, function: Callable[..., PyTree], size: int) -> Callable[..., PyTree]:
         """From f(member, *rest) to f(arrays, *rest) for `size` members; `rest` is mapped too."""
 
-        def mapped(arrays: Sequence[Array], *rest: Any) -> Any:
+        def mapped(arrays: Sequence[Array], *rest: PyTree) -> PyTree:
             axes = ([0 if varied else None for varied in self.varied], 0)
             of_one = jax.vmap(
                 lambda own, rest: function(self.member(own), *rest),
@@ -165,7 +168,7 @@ class Ensemble:
     size: int
 
     @classmethod
-    def of(cls, one: Any, many: Any, dtype: Any = np.float64) -> "Ensemble":
+    def of(cls, one: Member, many: Member, dtype: DTypeLike = np.float64) -> "Ensemble":
         """The members of `many`, whose arrays that vary have one more axis than in `one`."""
         leaves, structure = jax.tree.flatten(many)
         fixed, arrays, shapes, varied = [], [], [], []

@@ -1,13 +1,13 @@
 """Telling from its trace which of its arguments a function depends on."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import PyTree
 
 
-def reads(function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+def reads(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, ...]:
     """For each array in the arguments, whether the result may depend on it.
 
     >>> reads(lambda time, state: 2 * state["a"], 0.0, {"a": 1.0, "b": 1.0})

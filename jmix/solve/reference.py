@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
+from jaxtyping import PyTree
 
 from jmix.arrays import Scalar
 from jmix.solve import amounts
@@ -16,6 +17,8 @@ from jmix.solve.problem import Outputs, Problem, Settings, State
 from jmix.solve.steps import first_step, longest_step, shortest_step, squared_norm
 from jmix.status import Status
 
+# A number or an array, as diffrax passes it.
+SolverTime = Any
 Derivatives = Literal["reverse", "forward"]
 
 
@@ -30,34 +33,36 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
     settings: Settings = eqx.field(static=True)
 
     @property
-    def term_structure(self) -> Any:
+    def term_structure(self) -> PyTree:
         return self.solver.term_structure
 
     @property
     def interpolation_cls(self) -> Any:  # type: ignore[override]
         return self.solver.interpolation_cls
 
-    def order(self, terms: Any) -> int | None:
+    def order(self, terms: diffrax.ODETerm) -> int | None:
         return self.solver.order(terms)
 
-    def func(self, terms: Any, t0: Any, y0: State, args: Problem) -> State:
+    def func(self, terms: diffrax.ODETerm, t0: SolverTime, y0: State, args: Problem) -> State:
         return self.solver.func(terms, t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Problem) -> Any:
+    def init(
+        self, terms: diffrax.ODETerm, t0: SolverTime, t1: SolverTime, y0: State, args: Problem
+    ) -> tuple:
         inner = self.solver.init(terms, t0, t1, y0, args)
         watch = amounts.first_watch(y0)
         return inner, first_peak(args, t0, y0), watch, amounts.fault(args, watch, t0, y0)
 
     def step(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
+        terms: diffrax.ODETerm,
+        t0: SolverTime,
+        t1: SolverTime,
         y0: State,
         args: Problem,
-        solver_state: Any,
-        made_jump: Any,
-    ) -> Any:
+        solver_state: tuple,
+        made_jump: PyTree,
+    ) -> tuple:
         inner, peak, watch, fault = solver_state
         y1, error, dense, inner, result = self.solver.step(
             terms, t0, t1, y0, args, inner, made_jump
@@ -78,7 +83,7 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
 class _Controller(diffrax.PIDController):
     """Its steps have no derivatives, which one that was cut at a break would pass on, magnified."""
 
-    def adapt_step_size(self, *args: Any, **options: Any) -> Any:
+    def adapt_step_size(self, *args: PyTree, **options: PyTree) -> tuple:
         keep, start, end, *rest = super().adapt_step_size(*args, **options)
         moved = start - jax.lax.stop_gradient(start)
         return keep, start, jax.lax.stop_gradient(end) + moved, *rest
@@ -120,7 +125,7 @@ def solve_one(
         jumps = jnp.sort(breaks.astype(dtype)) if breaks.size else None
         controller = diffrax.ClipStepSizeController(controller, step_ts=stops, jump_ts=jumps)
 
-    def sample(time: Any, state: State, problem: Problem) -> Outputs:
+    def sample(time: SolverTime, state: State, problem: Problem) -> Outputs:
         return problem.sample(time, amounts.as_reported(state, settings))
 
     saves = {"end": diffrax.SubSaveAt(t1=True)}

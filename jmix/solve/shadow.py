@@ -7,13 +7,13 @@ drives it. So one of them, along a blend of all the parameters, is solved beside
 limits the steps on behalf of the rest.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jmix.arrays import Scalar
 from jmix.solve.problem import Outputs, Peak, Problem, State
@@ -24,7 +24,7 @@ _PART = 0.01
 Pair = tuple[State, State]
 
 
-def blend(problem: Problem, moving: Any) -> Any:
+def blend(problem: Problem, moving: PyTree) -> PyTree:
     """A direction in which the problem's numbers each change by about their own size.
 
     `moving` is shaped as the problem's floating-point arrays, and is 0 where a number is fixed.
@@ -43,9 +43,9 @@ class Shadowed(Problem):
     """A problem whose state is followed by its shadow. It reports what the problem does."""
 
     problem: Problem
-    direction: Any
+    direction: PyTree
 
-    def _with_shadow(self, function: Any, *states: Pair) -> Pair:
+    def _with_shadow(self, function: Callable[..., State], *states: Pair) -> Pair:
         numbers, rest = eqx.partition(self.problem, eqx.is_inexact_array)
         own = [state for state, _ in states]
         slopes = [jax.tree.map(lambda y, z: z - _PART * y, *pair) for pair in states]

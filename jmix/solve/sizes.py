@@ -1,12 +1,12 @@
 """How much memory a JAX function asks for, judged before it is compiled."""
 
-from typing import Any
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 
-def largest_array(closed: Any) -> int:
+def largest_array(closed: ClosedJaxpr | Jaxpr) -> int:
     """The most numbers in any array that a jaxpr makes, within its calls and loops too."""
     sizes = [1]
-    for equation in getattr(closed, "jaxpr", closed).eqns:
+    for equation in closed.eqns:
         sizes += [getattr(variable.aval, "size", 1) for variable in equation.outvars]
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple) else (value,):

@@ -1,20 +1,22 @@
 """Carrying derivatives along with a solution: each function of a step goes through jax.jvp."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jmix.arrays import Scalar, nan_unless
 from jmix.solve.problem import Evolution, Outputs, Problem
 
+# Shaped as a value, with a leading axis of directions; None where nothing moves.
+Tangents = PyTree
+
 
 def push(
-    function: Callable[[Any, Any], Any], problem: Evolution, value: Any, tangents: Any
-) -> tuple[Any, Any]:
+    function: Callable[..., PyTree], problem: Evolution, value: PyTree, tangents: Tangents
+) -> tuple[PyTree, Tangents]:
     """function(problem, value), and its tangents along each of the problem's directions.
 
     Tangents have a leading axis of directions, and are None where there is nothing to move.
@@ -23,12 +25,12 @@ def push(
         return function(problem, value), None
     moving, fixed = eqx.partition(value, eqx.is_inexact_array)
 
-    def moved(shift: jax.Array, moving: Any) -> tuple[Any, Any]:
+    def moved(shift: jax.Array, moving: PyTree) -> tuple[PyTree, PyTree]:
         return eqx.partition(
             function(problem.moved(shift), eqx.combine(moving, fixed)), eqx.is_inexact_array
         )
 
-    def along(direction: jax.Array, tangent: Any) -> tuple[Any, Any, Any]:
+    def along(direction: jax.Array, tangent: Tangents) -> tuple[PyTree, Tangents, PyTree]:
         return jax.jvp(
             moved, (jnp.zeros_like(direction), moving), (direction, tangent), has_aux=True
         )
@@ -45,7 +47,7 @@ def movable(breaks: Float[Array, "jump"], until: Scalar | float) -> Bool[Array, 
     return alone & (breaks != 0) & (breaks != until)
 
 
-def without_kinks(problem: Problem, until: float, tangents: Any) -> Any:
+def without_kinks(problem: Problem, until: float, tangents: Tangents) -> Tangents:
     """The tangents of a report, with NaN in each direction that moves a break which cannot move."""
     if not (problem.directions and problem.breaks().size):
         return tangents
@@ -54,7 +56,7 @@ def without_kinks(problem: Problem, until: float, tangents: Any) -> Any:
     return {name: nan_unless(smooth, tangents[name]) for name in problem.differentiated}
 
 
-def with_slopes(problem: Evolution, outputs: Outputs, tangents: Any) -> Outputs:
+def with_slopes(problem: Evolution, outputs: Outputs, tangents: Tangents) -> Outputs:
     """A report with `d_name`, by direction, for each output whose derivatives are wanted."""
     return outputs | {
         f"d_{name}": tangents[name] for name in outputs if name in problem.differentiated

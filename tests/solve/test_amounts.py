@@ -10,7 +10,7 @@ from scipy.stats import poisson
 import jmix
 from jmix import Status
 from jmix.analysis.gradients import Gradients
-from jmix.analysis.recording import Course
+from jmix.analysis.recording import Trajectory
 from jmix.solve.engines import solver
 from jmix.solve.problem import Ensemble, Problem, Settings
 
@@ -221,7 +221,7 @@ def test_only_equations_that_read_the_time_have_their_steps_limited():
     seasonal = jmix.Seasonal(np.zeros((3, 3)), np.zeros((3, 3)))
     rates = {"population": [1, 2, 3], "activity": 1, "initial_prevalence": 0.1, "recovery": 1}
     models = [locked_down(), imported(), jmix.SIS(mixing=seasonal, transmission=2, **rates)]
-    driven = [Course(model, (), Gradients()).is_driven() for model in models]
+    driven = [Trajectory(model, (), Gradients()).is_driven() for model in models]
     assert driven == [False, True, True]
 
 

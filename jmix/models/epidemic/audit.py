@@ -141,7 +141,7 @@ def _flows(model: "Compartments") -> _Flows:
     # Differences, since a user's code need not have derivatives. The first row changes nothing.
     other, people, pool = jax.vmap(measures)(jnp.eye(len(names) + 1, len(names), -1))
     added = jnp.stack([state[name].sum() for name in names])
-    healthy, change = model.without_partners().settling(model.with_infected(0.0))
+    healthy, change = model.without_partners().people_and_flow(model.with_infected(0.0))
     drift = sum(jnp.abs(rate).sum() for rate in change(healthy).values())
     return _Flows(
         totals(model.vector_field(time, state)) - other[0],

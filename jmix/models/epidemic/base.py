@@ -184,7 +184,7 @@ class Epidemic(Flow):
     def next_generation(self, rest: State) -> Square:
         """A non-negative matrix over kinds of new case, whose spectral radius is R0."""
 
-    def settling(self, state: State) -> tuple[State, Callable[[State], State]]:
+    def people_and_flow(self, state: State) -> tuple[State, Callable[[State], State]]:
         """The part of a state that can come to rest, which is all but counters, and its flow."""
 
         def flow(people: State) -> State:

@@ -154,9 +154,9 @@ class Compartments(OneSex):
 
     def disease_free_state(self) -> State:
         start = self.with_infected(0.0)
-        people, change = self.without_partners().settling(start)
+        people, change = self.without_partners().people_and_flow(start)
         healthy = {name: people[name] for name in people if name not in self.infected_compartments}
-        return start | resting_state(change, healthy, boldness=1e3)
+        return start | resting_state(change, healthy, first_step=1e3)
 
     def infection_jacobian(self, rest: State) -> Square:
         flow = functools.partial(self.vector_field, jnp.zeros(()))
