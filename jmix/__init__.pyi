@@ -1,3 +1,5 @@
+from .analysis.extremes import Extreme as Extreme
+from .analysis.extremes import Extremes as Extremes
 from .analysis.extremes import incidence_extremes as incidence_extremes
 from .analysis.extremes import output_extremes as output_extremes
 from .analysis.simulate import simulate as simulate
@@ -6,10 +8,13 @@ from .analysis.threshold import two_group_stable as two_group_stable
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .fit.diary_reading import read_diaries as read_diaries
+from .fit.dynamics import DynamicsFit as DynamicsFit
 from .fit.dynamics import fit_dynamics as fit_dynamics
 from .fit.fitting import fit_mixing as fit_mixing
 from .fit.folder import load_fit as load_fit
 from .fit.reading import read_survey as read_survey
+from .fit.result import Fit as Fit
+from .fit.survey import Survey as Survey
 from .mixing.axioms import check_axioms as check_axioms
 from .mixing.balance import balance_supplies as balance_supplies
 from .mixing.base import Mixing as Mixing
@@ -48,6 +53,7 @@ from .mixing.processes import Stanley as Stanley
 from .mixing.ranges import proportionate_affinity as proportionate_affinity
 from .mixing.ranges import safe_range as safe_range
 from .mixing.ranges import valid_range as valid_range
+from .mixing.representation import AffinityMixing as AffinityMixing
 from .mixing.traits import GaussianRidge as GaussianRidge
 from .mixing.traits import LikeWithLike as LikeWithLike
 from .mixing.traits import Neighbourhood as Neighbourhood
@@ -58,6 +64,7 @@ from .mixing.two_sex import SameGroups as SameGroups
 from .mixing.two_sex import SemiSeparable as SemiSeparable
 from .mixing.two_sex import TwoSexBlend as TwoSexBlend
 from .mixing.two_sex import TwoSexGeneral as TwoSexGeneral
+from .mixing.two_sex import TwoSexMixing as TwoSexMixing
 from .mixing.two_sex import TwoSexRescaled as TwoSexRescaled
 from .models.demography import AgePairs as AgePairs
 from .models.demography import Marriage as Marriage

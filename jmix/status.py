@@ -4,7 +4,13 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The codes of a result's `status`. They are stored, so a code never changes its meaning."""
+    """The codes of a result's `status`. They are stored, so a code never changes its meaning.
+
+    A member that fails gets NaN in every output, and a code whose `advice` says what to try.
+
+    >>> Status(1).advice
+    'the solver ran out of steps; raise max_steps in [solve]'
+    """
 
     NOT_COMPUTED = -1
     SUCCESS = 0

@@ -36,16 +36,28 @@ _SPAN = 26.0
 
 @dataclasses.dataclass(frozen=True)
 class Extreme:
-    """One end of an output's range."""
+    """One end of an output's range.
+
+    Attributes:
+        value: the output there.
+        exact: whether it is proved that no mixing goes further, or it is only the best found.
+        bound: a value that no mixing can pass, where one is known.
+        mixing: put in the model's place, this gives the value.
+        matrix, affinity: its p and a phi for it, at the state for which the output is defined, or
+            else at time 0.
+
+    >>> import jmix
+    >>> model = jmix.SIS(mixing=jmix.Proportionate(), population=[100, 400], activity=[4, 1],
+    ...                  initial_prevalence=[0.5, 0], transmission=1, recovery=1)
+    >>> print(jmix.incidence_extremes(model).lowest.matrix.round(2))
+    [[1. 0.]
+     [0. 1.]]
+    """
 
     value: float
-    # Whether it is proved that no mixing goes further. Otherwise it is the best that was found.
     exact: bool
-    # A value that no mixing can pass, where one is known.
     bound: float | None
-    # Put in the model's place, this gives the value.
     mixing: MixingRule = dataclasses.field(repr=False)
-    # Its p and a phi for it, at the state for which the output is defined or else at time 0.
     matrix: Table = dataclasses.field(repr=False)
     affinity: Table = dataclasses.field(repr=False)
 
@@ -56,7 +68,17 @@ class Extreme:
 
 @dataclasses.dataclass(frozen=True)
 class Extremes:
-    """Whatever the mixing, the output lies between these."""
+    """Whatever the mixing, the output lies between these.
+
+    `incidence_extremes` and `output_extremes` give one. `output` is the output's name, and `lowest`
+    and `highest` are each an `Extreme`.
+
+    >>> import jmix
+    >>> model = jmix.SIS(mixing=jmix.Proportionate(), population=[100, 400], activity=[4, 1],
+    ...                  initial_prevalence=[0.5, 0], transmission=1, recovery=1)
+    >>> jmix.incidence_extremes(model)
+    Over all mixing, incidence runs from 100 (exact) to 200 (exact).
+    """
 
     output: str
     lowest: Extreme
@@ -87,6 +109,12 @@ def incidence_extremes(
         group: whose incidence, counting from 0 with men first; by default everyone's.
         state: `susceptible`, `infected` and any `recovered`, by group; by default those of time 0.
         time: the instant, for parameters that change.
+
+    >>> import jmix
+    >>> model = jmix.SIS(mixing=jmix.Proportionate(), population=[100, 400], activity=[4, 1],
+    ...                  initial_prevalence=[0.5, 0], transmission=1, recovery=1)
+    >>> print(incidence_extremes(model, group=1).highest)
+    200 (exact)
     """
     sizes = check_model(model)
     if not isinstance(model, ContactModel):
@@ -149,6 +177,13 @@ def output_extremes(
             searched this way, by default in (0, 1), since their activities depend on phi.
         starts: how many searches to make for each end.
         seed: for the starts that are random.
+
+    >>> import jmix
+    >>> model = jmix.SIS(mixing=jmix.Proportionate(), population=[100, 400], activity=[4, 1],
+    ...                  initial_prevalence=[0.5, 0], transmission=1, recovery=1)
+    >>> found = output_extremes(model, "r0", starts=1)
+    >>> print(f"{found.lowest.value:.2f} to {found.highest.value:.2f}")
+    2.00 to 4.00
     """
     size = check_model(model).get("group", 0)
     if not isinstance(model, Mixed):

@@ -35,6 +35,11 @@ def two_group_stable(
 
     `group_r0` is R_i = c_i beta / (delta + r), each group's R0 if it kept to itself. With x = p_00
     and y = p_11, it takes x R_0 + y R_1 < 2 and 1 - x R_0 - y R_1 + (x + y - 1) R_0 R_1 > 0.
+
+    `mixing` is p. The first group can sustain the infection only if it keeps to itself:
+
+    >>> print(two_group_stable([1.5, 0.25], [[[1, 0], [0, 1]], [[0.5, 0.5], [0.5, 0.5]]]))
+    [False  True]
     """
     group_r0, mixing = floats(group_r0, mixing)
     first, second = _two("group_r0", group_r0)
@@ -47,6 +52,8 @@ def critical_preference(group_r0: ByTwo, supply: ByTwo) -> Float[Array, "*member
     """psi*, the preference at which two groups have R0 = 1; NaN if no mixing has.
 
         psi* = (R_0 - 1)(1 - R_1) / (s_1 R_0 + s_0 R_1 - R_0 R_1)
+
+    `group_r0` is R_i, each group's R0 if it kept to itself, and s is its share of the `supply`.
 
     >>> print(f"{critical_preference([3.5 / 2.1, 0.5 / 2.1], [14000, 18000]):.6f}")
     0.787692

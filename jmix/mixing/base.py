@@ -59,6 +59,15 @@ class Mixing(MixingRule):
     p[i, j] is the fraction of row group i's partners that come from column group j. A group's
     supply is its population times its activity. A subclass defines `formula`, and overrides the
     other methods only where its structure makes them cheaper.
+
+    For supplies a, a valid p has p >= 0, rows that sum to 1, and a_i p_ij = a_j p_ji. Models
+    check these axioms after every step.
+
+    >>> class Isolated(Mixing):
+    ...     def formula(self, supply, time):
+    ...         return jnp.eye(len(supply))
+    >>> Isolated().matrix([1, 3]).tolist()
+    [[1.0, 0.0], [0.0, 1.0]]
     """
 
     @abc.abstractmethod

@@ -145,6 +145,13 @@ class Structured(_Composite, kind="structured"):
     """Group i spends `fractions[i, k]` of its supply in setting k, whose mixing is `parts[k]`.
 
     After Jacquez: p = sum_k f_ik p^(k)_ij. The last setting's column may be left out.
+
+    Each setting mixes the supply that is spent in it. Here only the first group uses the first:
+
+    >>> import jmix
+    >>> print(Structured([jmix.Proportionate()] * 2, fractions=[0.5, 0]).matrix([2, 1]))
+    [[0.75 0.25]
+     [0.5  0.5 ]]
     """
 
     fractions: Float[Array, "group *setting"] = parameter(
@@ -156,4 +163,12 @@ class Structured(_Composite, kind="structured"):
 
 
 class Blend(Weighted[Mixing], _Composite, kind="blend"):
-    """A convex combination of mixings. The last of the `weights` may be left out."""
+    """A convex combination of mixings. The last of the `weights` may be left out.
+
+        p = sum_k w_k p^(k),    where p^(k) is that of `parts[k]`
+
+    >>> import jmix
+    >>> print(Blend([jmix.Preferred(1), jmix.Proportionate()], weights=0.5).matrix([1, 3]))
+    [[0.625 0.375]
+     [0.125 0.875]]
+    """

@@ -43,6 +43,12 @@ class Connected(AdjustingMixing, kind="connected"):
     With `adjust="affinity"` every group keeps its activity, and there may be no solution. With
     `adjust="activity"` there always is one: two groups form the geometric mean of the numbers of
     partnerships that each wishes with the other.
+
+    `affinity` is phi: a symmetric matrix, or one number. It is 0 by default.
+
+    >>> print(Connected(links=[[0, 1], [1, 1]]).matrix([1, 4]).round(2))
+    [[0.   1.  ]
+     [0.25 0.75]]
     """
 
     links: Matrix = parameter(BY_PAIR, low=0, high=1, symmetric=True, structural=True)
@@ -100,6 +106,10 @@ class Rescaled(Mixing, kind="rescaled"):
     """A pattern of `preference` K, kept as the groups change in size: p_ij = s_j g_i g_j K_ij.
 
     g makes the rows sum to 1. A positive K is valid at any supplies, and can give any positive p.
+
+    >>> print(Rescaled([[4, 1], [1, 4]]).matrix([1, 1]).round(2))
+    [[0.8 0.2]
+     [0.2 0.8]]
     """
 
     preference: Matrix = parameter(BY_PAIR, low=0, symmetric=True)

@@ -62,7 +62,14 @@ class Distribution(Module):
 
 
 class Exponential(Distribution, kind="exponential"):
-    """The density k exp(-k r), with `mean` 1 / k."""
+    """The density k exp(-k r), with `mean` 1 / k.
+
+    Give it to a model as `activity` or `age`. `nodes` is the number of groups that it becomes.
+
+    >>> trait, people = Exponential(mean=10).quadrature(24)
+    >>> print(f"{trait @ people / people.sum():.2f}")
+    10.00
+    """
 
     mean: Scalar = parameter(NUMBER, positive=True)
 
@@ -77,6 +84,12 @@ class Lognormal(Distribution, kind="lognormal"):
     """By `mean` and `variance`. With `power` B the variance is instead `variance` times mean^B.
 
     That is the power law of Anderson and May (1988), under which the spread follows the mean.
+
+    `nodes` is the number of groups that a model turns it into.
+
+    >>> trait, people = Lognormal(mean=3, variance=4).quadrature(24)
+    >>> print(f"{trait @ people / people.sum():.2f}")
+    3.00
     """
 
     mean: Scalar = parameter(NUMBER, positive=True)
@@ -106,7 +119,14 @@ class Lognormal(Distribution, kind="lognormal"):
 
 
 class Bounded(Distribution, kind="bounded"):
-    """A trait from `low` to `high`: uniform, or in proportion to a function `shape` of your own."""
+    """A trait from `low` to `high`: uniform, or in proportion to a function `shape` of your own.
+
+    `nodes` is the number of groups that a model turns it into.
+
+    >>> age, people = Bounded(low=15, high=45).quadrature(8)
+    >>> print(f"{age @ people / people.sum():.2f}")
+    30.00
+    """
 
     low: Scalar = parameter(NUMBER, low=0)
     high: Scalar = parameter(NUMBER, positive=True)

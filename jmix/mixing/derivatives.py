@@ -81,7 +81,15 @@ def mixing_jacobian(
 def mixing_jvp(
     affinity: Matrices, supply: Supplies, change: Matrices
 ) -> Float[Array, "*members group partner_group"]:
-    """The change in p for a small symmetric `change` in phi, in N^2 operations."""
+    """The change in p for a small symmetric `change` in phi, in N^2 operations.
+
+        dp_ij = s_j (U dphi U^T)_ij,    U = I - R s^T / V
+
+    `affinity` and `supply` are as in `mixing_matrix`.
+
+    >>> print(mixing_jvp([[1, 0], [0, 1]], [1, 1], change=[[0, 1], [1, 0]])[0])
+    [-0.25  0.25]
+    """
     return _mapped(
         lambda weight, relative, share, d: weight * _sandwich(relative, share, (d + d.T) / 2),
         affinity,
@@ -93,7 +101,13 @@ def mixing_jvp(
 def mixing_vjp(
     affinity: Matrices, supply: Supplies, weights: Matrices
 ) -> Float[Array, "*members group group"]:
-    """The gradient of sum(weights * p), with phi_kl and phi_lk moving as one, in N^2 operations."""
+    """The gradient of sum(weights * p), with phi_kl and phi_lk moving as one, in N^2 operations.
+
+    `affinity` and `supply` are as in `mixing_matrix`, and `weights` has the shape of p.
+
+    >>> print(mixing_vjp([[1, 0], [0, 1]], [1, 1], weights=[[0, 1], [0, 0]])[0])
+    [-0.125  0.25 ]
+    """
     return _mapped(
         lambda weight, relative, share, w: _together(_sandwich(share, relative, weight * w)),
         affinity,

@@ -12,7 +12,17 @@ from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, parameter
 
 
 class General(AffinityMixing, kind="general"):
-    """Any symmetric affinity: a matrix, or a function `affinity(share, time)` that gives one."""
+    """Any symmetric affinity: a matrix, or a function `affinity(share, time)` that gives one.
+
+        p_ij = s_j (R_i R_j / V + phi_ij),    R = 1 - phi s,    V = s . R
+
+    s is each group's share of the supply. Every valid p has such a phi, and any phi with entries
+    from 0 to 1 is valid at all supplies.
+
+    >>> print(General([[1, 0], [0, 1]]).matrix([1, 3]).round(3))
+    [[0.625 0.375]
+     [0.125 0.875]]
+    """
 
     affinity: Matrix | Callable[[ByGroup, Time], Matrix] = parameter(BY_PAIR, symmetric=True)
 
@@ -22,7 +32,14 @@ class General(AffinityMixing, kind="general"):
 
 
 class Proportionate(AffinityMixing, kind="proportionate"):
-    """No preference: p_ij = s_j."""
+    """No preference: p_ij = s_j.
+
+    Everyone meets each group in proportion to its share s of the supply. It takes no arguments.
+
+    >>> print(Proportionate().matrix([1, 3]))
+    [[0.25 0.75]
+     [0.25 0.75]]
+    """
 
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
         return jnp.zeros(share.shape * 2, share.dtype)
@@ -35,6 +52,12 @@ class Preferred(AffinityMixing, kind="preferred"):
     """Group i keeps the `fraction` f_i of its partnerships to itself: phi_ii = f_i / s_i.
 
     After Nold and Sattenspiel. f = 1 is fully assortative, and f < 0 avoids one's own group.
+
+    `fraction` is one number or one for each group. With one, p_ij = f [i = j] + (1 - f) s_j.
+
+    >>> print(Preferred(0.5).matrix([1, 3]))
+    [[0.625 0.375]
+     [0.125 0.875]]
     """
 
     fraction: Rate = parameter(NUMBER, BY_GROUP)
@@ -68,7 +91,14 @@ class Preferred(AffinityMixing, kind="preferred"):
 
 
 class TwoLevel(AffinityMixing, kind="two_level"):
-    """One affinity `within` a group (the diagonal of phi) and another `between` groups."""
+    """One affinity `within` a group (the diagonal of phi) and another `between` groups.
+
+    `within` is one number or one for each group. Equal levels give proportionate mixing.
+
+    >>> print(TwoLevel(within=1, between=0).matrix([1, 1]))
+    [[0.75 0.25]
+     [0.25 0.75]]
+    """
 
     within: Rate = parameter(NUMBER, BY_GROUP)
     between: Scalar = parameter(NUMBER)
@@ -86,7 +116,17 @@ class TwoLevel(AffinityMixing, kind="two_level"):
 
 
 class Seasonal(AffinityMixing, kind="seasonal"):
-    """phi(t) = affinity + amplitude cos(2 pi (t - peak) / period), with both matrices symmetric."""
+    """phi(t) = affinity + amplitude cos(2 pi (t - peak) / period), with both matrices symmetric.
+
+    Args:
+        affinity: the mean of phi over a period.
+        amplitude: how far each entry swings about that mean.
+        period, peak: the length of a cycle, and a time at which phi is affinity + amplitude.
+
+    >>> mixing = Seasonal([[0.5, 0], [0, 0.5]], [[0.5, 0], [0, 0.5]], period=12)
+    >>> print(mixing.matrix([1, 1], time=0)[0].round(2), mixing.matrix([1, 1], time=6)[0].round(2))
+    [0.75 0.25] [0.5 0.5]
+    """
 
     affinity: Matrix = parameter(BY_PAIR, symmetric=True)
     amplitude: Matrix = parameter(BY_PAIR, symmetric=True)
@@ -100,7 +140,14 @@ class Seasonal(AffinityMixing, kind="seasonal"):
 
 
 class MostDisassortative(AffinityMixing, kind="most_disassortative"):
-    """Two groups, the smaller of which takes all its partners from the larger."""
+    """Two groups, the smaller of which takes all its partners from the larger.
+
+    phi is 0 within the groups and 1 / max(s) between them. It takes no arguments.
+
+    >>> print(MostDisassortative().matrix([1, 4]).round(2))
+    [[0.   1.  ]
+     [0.25 0.75]]
+    """
 
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
         if len(share) != 2:
@@ -112,7 +159,16 @@ class MostDisassortative(AffinityMixing, kind="most_disassortative"):
 
 
 class Dominance(AffinityMixing, kind="dominance"):
-    """Genotypes AA, Aa and aa that choose mates by phenotype, in which A is dominant."""
+    """Genotypes AA, Aa and aa that choose mates by phenotype, in which A is dominant.
+
+    Args:
+        dominant: the affinity among AA and Aa, which look alike.
+        between: that between either of them and aa.
+        recessive: that of aa for aa.
+
+    >>> print(Dominance(dominant=1, between=0, recessive=1).matrix([1, 1, 2])[2].round(3))
+    [0.125 0.125 0.75 ]
+    """
 
     dominant: Scalar = parameter(NUMBER)
     between: Scalar = parameter(NUMBER)

@@ -36,6 +36,11 @@ def gupta_q(mixing: Float[ArrayLike, "*members group partner_group"]) -> Float[A
     """Q = (trace(p) - 1) / (N - 1), of Gupta, Anderson and May (1989). Empty groups do not count.
 
     Unlike Newman's r it weighs every group alike, however few partnerships it has.
+
+    `mixing` is p, whose row i holds group i's partners.
+
+    >>> print(gupta_q([[0.75, 0.25], [0.25, 0.75]]))
+    0.5
     """
     (mixing,) = floats(mixing)
     groups = jnp.sum(mixing.sum(axis=-1) != 0, axis=-1).astype(mixing.dtype)
@@ -52,6 +57,12 @@ def partner_correlation(
 
     `partner_trait` is the column groups' trait, where they are another sex. A trait that does not
     vary gives 0.
+
+    The pair of groups (i, j) has the weight s_i p_ij, where `mixing` is p and s is the row groups'
+    share of the `supply`.
+
+    >>> print(partner_correlation([[0.75, 0.25], [0.25, 0.75]], [1, 1], trait=[1, 5]))
+    0.5
     """
     mixing, supply, trait, other = floats(
         mixing, supply, trait, trait if partner_trait is None else partner_trait
@@ -80,6 +91,11 @@ def preference(
 
     For two groups psi_01 is the papers' preference function. It runs from 0 (assortative) through
     1 (proportionate) to 1 / max(s).
+
+    `mixing` is p, and s is the column groups' share of the `supply`.
+
+    >>> print(preference([[0.75, 0.25], [0.25, 0.75]], [1, 1])[0])
+    [1.5 0.5]
     """
     mixing, supply = floats(mixing, supply)
     return mixing * ratio(supply.sum(axis=-1, keepdims=True), supply)[..., None, :]

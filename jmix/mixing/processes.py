@@ -31,6 +31,10 @@ class Selective(AdjustingMixing, kind="selective", alias="two_phase"):
 
     This is Koopman's selective mixing, and also two-phase mixing: p_ij is proportional to d_ij s_j.
     The model's activity counts meetings, of which the fraction sum_k d_ik s_k is realised.
+
+    >>> print(Selective([[1, 0.25], [0.25, 1]]).matrix([1, 1]).round(2))
+    [[0.8 0.2]
+     [0.2 0.8]]
     """
 
     acceptance: Matrix = parameter(BY_PAIR, low=0, symmetric=True)
@@ -44,6 +48,10 @@ class Stanley(Mixing, kind="stanley"):
 
     Group i keeps the partnerships that earlier groups formed with it, and spreads the rest over
     the groups j >= i in proportion to f_ij a_j. Only the upper triangle of `weights` f is used.
+
+    >>> print(Stanley([[3, 1], [0, 1]]).matrix([1, 3]).round(3))
+    [[0.5   0.5  ]
+     [0.167 0.833]]
     """
 
     weights: Matrix = parameter(BY_PAIR, low=0)

@@ -24,6 +24,8 @@ def safe_range(
 
         L = (1 - sqrt(1 + 4 (1 - U)^2)) / 2
 
+    `highest` is U.
+
     >>> print(*safe_range(0.0))
     -0.618... 0.0
     """
@@ -38,6 +40,10 @@ def proportionate_affinity(
 
     These form the proportionate surface, (1 - phi_ii)(1 - phi_jj) = (1 - phi_ij)^2. For two
     groups, a lower affinity between them is assortative and a higher one, up to 1, disassortative.
+
+    >>> print(proportionate_affinity([0.75, 0.0]))
+    [[0.75 0.5 ]
+     [0.5  0.  ]]
     """
     root = jnp.sqrt(1 - _at_most_one("diagonal", diagonal))
     return 1 - root[..., :, None] * root[..., None, :]
@@ -52,6 +58,8 @@ def valid_range(
     """How far phi[row, column], with its mirror entry, can move before p turns invalid.
 
     The ends are exact, and may be infinite. phi must be valid as it stands.
+
+    `affinity` is phi, and `supply` is population times activity. Groups count from 0.
 
     >>> print(valid_range([[1, 0], [0, 1]], [1, 1], 0, 1)[0])
     -1.0

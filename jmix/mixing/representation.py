@@ -35,7 +35,20 @@ def is_symmetric(matrix: Matrix) -> Flag:
 
 
 class AffinityMixing(Mixing):
-    """A mixing given by its affinity matrix. A subclass defines `affinity_at`."""
+    """A mixing given by its affinity matrix. A subclass defines `affinity_at`.
+
+        p_ij = s_j (R_i R_j / V + phi_ij),    R = 1 - phi s,    V = s . R
+
+    s is each group's share of the supply. Any symmetric phi with entries from 0 to 1 is valid.
+    `SameGroups` lends such a family to two sexes.
+
+    >>> class Neighbours(AffinityMixing):
+    ...     def affinity_at(self, share, time=0.0):
+    ...         return jnp.eye(len(share), k=1) + jnp.eye(len(share), k=-1)
+    >>> print(Neighbours().matrix([1, 1]))
+    [[0.25 0.75]
+     [0.75 0.25]]
+    """
 
     @abc.abstractmethod
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:

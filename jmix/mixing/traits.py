@@ -56,6 +56,9 @@ class LikeWithLike(Positioned, kind="like_with_like"):
     x is `position`, or the model's trait that `along` names: "order" (0, 1, 2, ...), "activity",
     "age", or "both". With several traits, `width` may differ by trait and their K multiply. The
     `kernel` K is "exponential", exp(-d); "gaussian", exp(-d^2 / 2); or a function of your own.
+
+    >>> print(LikeWithLike(width=1.0).affinity_at(jnp.ones(3) / 3)[0].round(3))
+    [1.    0.368 0.135]
     """
 
     width: Float[Array, "*trait"] = parameter(NUMBER, ("trait",), positive=True)
@@ -82,7 +85,13 @@ class LikeWithLike(Positioned, kind="like_with_like"):
 
 
 class Neighbourhood(Positioned, kind="neighbourhood"):
-    """phi = (c / 2) exp(-c |r - r'|), where c is `decay` and r is by default activity."""
+    """phi = (c / 2) exp(-c |r - r'|), where c is `decay` and r is by default activity.
+
+    r is `position`, or else the model's trait that `along` names.
+
+    >>> print(Neighbourhood(decay=1, position=[1, 2]).affinity_at(jnp.ones(2) / 2)[0].round(3))
+    [0.5   0.184]
+    """
 
     decay: Scalar = parameter(NUMBER, low=0)
 
@@ -94,6 +103,10 @@ class GaussianRidge(Positioned, kind="gaussian_ridge"):
     """phi = exp(-c1 (r^2 + r'^2) - c2 r r'), where c1 is `decay` and c2 is `coupling`.
 
     A coupling near -2 c1 makes a ridge along r = r'. r is activity, unless placed otherwise.
+
+    >>> ridge = GaussianRidge(decay=1, coupling=-2, position=[1, 2])
+    >>> print(ridge.affinity_at(jnp.ones(2) / 2)[0].round(3))
+    [1.    0.368]
     """
 
     decay: Scalar = parameter(NUMBER)
@@ -109,6 +122,12 @@ class RatioRidges(Positioned, kind="ratio_ridges"):
 
     A ratio is met within the relative `width`, which must be widened for a continuous trait.
     r is activity, unless placed otherwise.
+
+    `weights` is one number, or one for each of the `ratios`.
+
+    >>> ridges = RatioRidges(ratios=[1, 2], weights=[0.75, 0.25], position=[1, 2, 3])
+    >>> print(ridges.affinity_at(jnp.ones(3) / 3)[0])
+    [0.75 0.25 0.  ]
     """
 
     ratios: Float[Array, "ridge"] = parameter(("ridge",), positive=True, structural=True)

@@ -43,7 +43,20 @@ Reversed = Float[Array, "female_group male_group"]
 
 
 class TwoSexMixing(MixingRule):
-    """A rule that turns the two sexes' supplies, whose totals are equal, into partnerships."""
+    """A rule that turns the two sexes' supplies, whose totals are equal, into partnerships.
+
+        W_ij = R^m_i R^f_j / V + phi_ij,    p_ij = s^f_j W_ij,    q_ji = s^m_i W_ij
+
+    s^m and s^f are the shares within each sex, R^m = 1 - phi s^f, R^f = 1 - phi^T s^m, and
+    V = s^m . R^m. A subclass defines `affinity_at`, with men in rows, and `matrices` gives p and q.
+
+    >>> class Matched(TwoSexMixing):
+    ...     def affinity_at(self, male_share, female_share, time=0.0):
+    ...         return jnp.eye(len(male_share))
+    >>> print(Matched().matrices([1, 1], [1, 1])[0])
+    [[0.75 0.25]
+     [0.25 0.75]]
+    """
 
     two_sex: ClassVar = True
     supply_dims: ClassVar = {"male_supply": "male_group", "female_supply": "female_group"}
@@ -146,7 +159,15 @@ def _balanced(male_supply: Men, female_supply: Women) -> Flag:
 
 
 class TwoSexGeneral(TwoSexMixing, kind="general"):
-    """Any affinity with men in rows: a matrix, or `affinity(male_share, female_share, time)`."""
+    """Any affinity with men in rows: a matrix, or `affinity(male_share, female_share, time)`.
+
+    `TwoSexMixing` has the equations. The matrix need not be square or symmetric.
+
+    >>> p, q = TwoSexGeneral([[1, 0], [0, 1]]).matrices([1, 3], [1, 3])
+    >>> print(p.round(3))
+    [[0.625 0.375]
+     [0.125 0.875]]
+    """
 
     affinity: Couples | Callable[[Men, Women, Time], Couples] = parameter(BY_COUPLE)
 
@@ -156,7 +177,13 @@ class TwoSexGeneral(TwoSexMixing, kind="general"):
 
 
 class Ross(TwoSexMixing, kind="ross", alias="proportionate"):
-    """No preference in either sex: p_ij = s^f_j and q_ji = s^m_i."""
+    """No preference in either sex: p_ij = s^f_j and q_ji = s^m_i.
+
+    It takes no arguments.
+
+    >>> print(*Ross().matrices([4], [1, 3])[0])
+    [0.25 0.75]
+    """
 
     def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
         return jnp.zeros(male_share.shape + female_share.shape, male_share.dtype)
@@ -174,6 +201,12 @@ class Biased(TwoSexMixing, kind="biased"):
     """Men reserve the `fraction` u_i for women of their own group: phi_ii = u_i / s^f_i.
 
     The women's fraction follows by reciprocity, as v_i = u_i a^m_i / a^f_i.
+
+    `fraction` is one number or one for each group, and the sexes must have the same groups.
+
+    >>> print(Biased(0.5).matrices([1, 1], [1, 1])[0])
+    [[0.75 0.25]
+     [0.25 0.75]]
     """
 
     fraction: Float[Array, "*#male_group"] = parameter(NUMBER, BY_MALE_GROUP)
@@ -184,7 +217,15 @@ class Biased(TwoSexMixing, kind="biased"):
 
 
 class SameGroups(TwoSexMixing):
-    """The affinity of a one-sex family, such as `LikeWithLike`, for sexes with like groups."""
+    """The affinity of a one-sex family, such as `LikeWithLike`, for sexes with like groups.
+
+    `mixing` is the one-sex family. Where its affinity depends on shares, it sees the women's.
+
+    >>> import jmix
+    >>> print(SameGroups(jmix.TwoLevel(within=1, between=0)).matrices([1, 1], [1, 1])[0])
+    [[0.75 0.25]
+     [0.25 0.75]]
+    """
 
     AXES: ClassVar = {"group": "male_group", "partner_group": "female_group"}
 
@@ -199,6 +240,9 @@ class SemiSeparable(Ross, kind="semi_separable"):
     """All men choose alike: p_ij = s^f_j g_j / (s^f . g), for the women's `weights` g.
 
     Women's realised activity is scaled by g_j / (s^f . g), and q_ji = s^m_i.
+
+    >>> print(*SemiSeparable(weights=[3, 1]).matrices([2], [1, 1])[0])
+    [0.75 0.25]
     """
 
     weights: Women = parameter(BY_FEMALE_GROUP, low=0)
@@ -211,7 +255,16 @@ class SemiSeparable(Ross, kind="semi_separable"):
 
 
 class TwoSexRescaled(TwoSexMixing, kind="rescaled"):
-    """`Rescaled` for two sexes: a `pattern` of preference, kept as the groups change in size."""
+    """`Rescaled` for two sexes: a `pattern` of preference, kept as the groups change in size.
+
+        p_ij = s^f_j g_i h_j K_ij,    where K is the pattern, with men in rows
+
+    g and h make the rows of p and of q sum to 1.
+
+    >>> print(TwoSexRescaled([[4, 1], [1, 4]]).matrices([1, 1], [1, 1])[0].round(2))
+    [[0.8 0.2]
+     [0.2 0.8]]
+    """
 
     pattern: Couples = parameter(BY_COUPLE, low=0)
 
@@ -228,7 +281,14 @@ class TwoSexRescaled(TwoSexMixing, kind="rescaled"):
 
 
 class TwoSexBlend(Weighted[TwoSexMixing], TwoSexMixing, kind="blend"):
-    """A convex combination of two-sex mixings. The last of the `weights` may be left out."""
+    """A convex combination of two-sex mixings. The last of the `weights` may be left out.
+
+        p = sum_k w_k p^(k),    where p^(k) is that of `parts[k]`
+
+    >>> print(TwoSexBlend([Biased(1), Ross()], weights=0.5).matrices([1, 1], [1, 1])[0])
+    [[0.75 0.25]
+     [0.25 0.75]]
+    """
 
     def _mean(self, values: list[Array]) -> Array:
         return jnp.tensordot(self.portions(), jnp.stack(values), 1)

@@ -40,6 +40,13 @@ class Marriage(Flow, kind="marriage"):
 
     psi is k times the "harmonic" or "geometric" mean of M and F, or their "minimum", as `marriage`
     says. k is `pairing`, sigma `dissolution`, mu `removal`, and Lambda each sex's `recruitment`.
+
+    `male_population` and `female_population` are the singles at time 0, when there are no pairs.
+
+    >>> model = Marriage(male_population=100, female_population=300, pairing=1, dissolution=1,
+    ...                  removal=0.5, recruitment=100)
+    >>> print(model.vector_field(0.0, model.initial_state())["pairs"])
+    150.0
     """
 
     _: KW_ONLY
@@ -87,6 +94,14 @@ class AgePairs(Flow, kind="age_pairs"):
     match, and `mixing` says who pairs with whom. `fertility` is daughters per pair and unit time,
     by the woman's age: one number or one for each class. `male_births` is sons for each daughter.
     At time 0 each sex has `population` singles, spread evenly below `max_age`.
+
+    Pairs part at the rate `dissolution`, and people die at `male_removal` and `female_removal`.
+
+    >>> import jmix
+    >>> model = AgePairs(mixing=jmix.Ross(), max_age=50, classes=5, pairing=0.5, dissolution=0.1,
+    ...                  male_removal=0.02, female_removal=0.02, fertility=0.05)
+    >>> print(model.vector_field(0.0, model.initial_state())["pairs"].sum().round())
+    500.0
     """
 
     _: KW_ONLY

@@ -173,6 +173,12 @@ class Individuals(_Individuals, kind="individuals"):
 
     `realised_mixing` is p among all partnerships so far. `expected_mixing` is the proportionate p
     for the searches made, and `correlation` is that of partners to date within current pairs.
+
+    `population` is the whole number of people in each group. If all seek, all are paired at once:
+
+    >>> model = Individuals(population=[6, 4], seeking=1, dissolution=0.1)
+    >>> print(eqx.filter_jit(model.advance)(0, model.initial_state())["partners"].sum())
+    10
     """
 
     _: KW_ONLY
@@ -202,7 +208,15 @@ class Individuals(_Individuals, kind="individuals"):
 
 
 class TwoSexIndividuals(_Individuals, kind="two_sex_individuals"):
-    """As `Individuals`, between men and women. Men are in rows, and Ross's p is expected."""
+    """As `Individuals`, between men and women. Men are in rows, and Ross's p is expected.
+
+    Each sex has its own `population`, `seeking` and `dissolution`. Here six men meet four women:
+
+    >>> model = TwoSexIndividuals(male_population=[6], female_population=[4], male_seeking=1,
+    ...                           female_seeking=1, male_dissolution=0, female_dissolution=0)
+    >>> print(eqx.filter_jit(model.advance)(0, model.initial_state())["partners"].sum())
+    8
+    """
 
     _: KW_ONLY
     male_population: tuple[int, ...] = eqx.field(static=True, converter=_head_counts)

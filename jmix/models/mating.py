@@ -21,6 +21,13 @@ class Mating(Stepwise, kind="mating"):
     The genotypes AA, Aa and aa have frequencies x = (1 - 2q + Z, 2(q - Z), Z) and mate through
     `mixing`, usually `Dominance`. With M_ij = x_i p_ij, the next Z is M_22 / 4 + M_23 + M_33.
     q is `allele_frequency`, which mating does not change, and the first Z is `initial_recessive`.
+
+    Random mating reaches the Hardy-Weinberg frequency q^2 in one generation:
+
+    >>> import jmix
+    >>> model = Mating(mixing=jmix.Proportionate(), allele_frequency=0.5, initial_recessive=0.5)
+    >>> print(model.advance(0, model.initial_state())["recessive_homozygotes"])
+    0.25
     """
 
     _: KW_ONLY

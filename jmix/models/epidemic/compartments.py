@@ -80,6 +80,19 @@ class Compartments(OneSex):
     Name any running totals in the state, such as cases so far, as `counters`: they are not people.
     A field named `transmission` may be left out for `r0`. Fields annotated as int, bool or str set
     the model's structure. All others may vary in a sweep.
+
+    >>> import jmix
+    >>> class Mine(Compartments):
+    ...     transmission: float
+    ...     infected_compartments = ("I",)
+    ...     def initial_state(self):
+    ...         return {"S": self.population / 2, "I": self.population / 2}
+    ...     def vector_field(self, time, state):
+    ...         new = self.transmission * state["S"] * self.contacts(time, state, state["I"])
+    ...         return {"S": state["I"] - new, "I": new - state["I"]}
+    >>> model = Mine(mixing=jmix.Proportionate(), population=[1000], activity=4, transmission=0.5)
+    >>> print(model.incidence(0.0, model.initial_state()))
+    [500.]
     """
 
     infected_compartments: ClassVar[tuple[str, ...]] = ()

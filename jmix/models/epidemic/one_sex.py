@@ -83,6 +83,12 @@ class SIS(OneSexContact, kind="sis"):
         removal: mu, the rate at which uninfected people leave. Default 0.
         infected_removal: delta, the rate at which infected people leave. Default mu.
         recruitment: Lambda, new susceptible people per unit time. Default mu T(0).
+
+    >>> import jmix
+    >>> model = SIS(mixing=jmix.Proportionate(), population=[1000], activity=4,
+    ...             initial_prevalence=0.5, transmission=0.5, recovery=0.5)
+    >>> print(model.vector_field(0.0, model.initial_state())["infected"])
+    [250.]
     """
 
 
@@ -91,4 +97,10 @@ class SIR(Immunity, OneSexContact, kind="sir"):
 
     By default they take no more partners (T = S + I), as in the source papers. With
     `recovered_mix=True` they stay in the mixing pool (T = S + I + R), as in most SIR models today.
+
+    >>> import jmix
+    >>> model = SIR(mixing=jmix.Proportionate(), population=[1000], activity=4,
+    ...             initial_prevalence=0.5, transmission=0.5, recovery=0.5)
+    >>> print(model.vector_field(0.0, model.initial_state())["recovered"])
+    [250.]
     """

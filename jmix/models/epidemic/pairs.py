@@ -41,6 +41,14 @@ class Pairs(TwoSexes, kind="pairs"):
         dissolution_female_infected, dissolution_male_infected, dissolution_both_infected: the
             same for those kinds of pair. Default `dissolution`.
         pair_recovery: the rate at which both are cured together. Default 0.
+
+    >>> import jmix
+    >>> model = Pairs(
+    ...     mixing=jmix.Ross(), male_population=[100], female_population=[100], male_activity=2,
+    ...     female_activity=2, initial_prevalence=0.5, male_to_female=0.5, female_to_male=0.25,
+    ...     male_recovery=1, female_recovery=1, dissolution=3)
+    >>> print(model.vector_field(0.0, model.initial_state())["pairs_both_infected"])
+    [[50.]]
     """
 
     _: KW_ONLY

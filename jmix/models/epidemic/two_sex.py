@@ -73,8 +73,25 @@ class TwoSexSIS(TwoSexContact, kind="two_sex_sis"):
         r0: in place of either, which is then solved for, or of both, which are then equal.
 
     Recovery, removal, infected removal and recruitment are as in `SIS`, for each sex.
+
+    >>> import jmix
+    >>> model = TwoSexSIS(
+    ...     mixing=jmix.Ross(), male_population=[100], female_population=[100], male_activity=2,
+    ...     female_activity=2, initial_prevalence=0.5, male_to_female=0.5, female_to_male=0.25,
+    ...     male_recovery=1, female_recovery=1)
+    >>> print(model.incidence(0.0, model.initial_state()))
+    [12.5 25. ]
     """
 
 
 class TwoSexSIR(Immunity, TwoSexContact, kind="two_sex_sir"):
-    """`SIR` between men and women, with the parameters of `TwoSexSIS` and `recovered_mix`."""
+    """`SIR` between men and women, with the parameters of `TwoSexSIS` and `recovered_mix`.
+
+    >>> import jmix
+    >>> model = TwoSexSIR(
+    ...     mixing=jmix.Ross(), male_population=[100], female_population=[100], male_activity=2,
+    ...     female_activity=2, initial_prevalence=0.5, male_to_female=0.5, female_to_male=0.25,
+    ...     male_recovery=1, female_recovery=1)
+    >>> print(model.vector_field(0.0, model.initial_state())["recovered"])
+    [50. 50.]
+    """

@@ -1,0 +1,30 @@
+"""Every public name explains itself with an example, which test_docs.py runs."""
+
+import doctest
+
+import jmix
+
+# These have none yet. Take a name out when it gains one.
+WITHOUT_EXAMPLES = {
+    "DynamicsFit",
+    "Fit",
+    "InputError",
+    "InputWarning",
+    "Intervention",
+    "Survey",
+    "fit_dynamics",
+    "fit_mixing",
+    "load_fit",
+    "plot_fit",
+    "plot_result",
+    "run",
+    "run_sensitivity",
+    "sensitivity_indices",
+    "summarise",
+}
+
+
+def test_every_public_name_has_an_example():
+    examples = doctest.DocTestParser().get_examples
+    lacking = {name for name in jmix.__all__ if not examples(getattr(jmix, name).__doc__)}
+    assert lacking <= WITHOUT_EXAMPLES
