@@ -1,10 +1,9 @@
 """Names for common array shapes, and arithmetic that keeps gradients finite."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Real
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Real
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -68,23 +67,23 @@ def smooth_only_if(smooth: Flag, value: Scalar) -> Scalar:
 smooth_only_if.defjvps(None, lambda change, _, smooth, value: nan_unless(smooth, change))
 
 
-def choose(test: Flag, yes: Any, no: Any) -> Any:
+def choose(test: Flag, yes: PyTree, no: PyTree) -> PyTree:
     """jnp.where for pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), yes, no)
 
 
-def floats(*values: Any) -> tuple[Float[Array, "..."], ...]:
+def floats(*values: PyTree) -> tuple[Float[Array, "..."], ...]:
     """The values as arrays of one floating type: the widest among them."""
     arrays = [jnp.asarray(value) for value in values]
     dtype = jnp.result_type(*arrays, float)
     return tuple(array.astype(dtype) for array in arrays)
 
 
-def slack(like: Float[Array, "..."]) -> float:
+def slack(like: Float[Array, "..."] | Float[np.ndarray, "..."]) -> float:
     """How far rounding may push a probability: 4e-10 in float64, 7e-5 in float32."""
     return float(jnp.finfo(like.dtype).eps) ** 0.6
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: PyTree) -> bool:
     """Whether the values can be read, as they cannot under jit, vmap or grad."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -10,6 +10,7 @@ from jmix.arrays import (
     Flag,
     Matrix,
     Rate,
+    Scalar,
     Time,
     floats,
     fractions,
@@ -52,7 +53,7 @@ class Connected(AdjustingMixing, kind="connected"):
     """
 
     links: Matrix = parameter(BY_PAIR, low=0, high=1, symmetric=True, structural=True)
-    affinity: Matrix = parameter(BY_PAIR, NUMBER, symmetric=True, default=0.0)
+    affinity: Matrix | Scalar = parameter(BY_PAIR, NUMBER, symmetric=True, default=0.0)
     adjust: str = option("affinity", "activity")
 
     def __check_init__(self) -> None:

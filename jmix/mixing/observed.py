@@ -32,6 +32,7 @@ from jmix.parameters import (
 )
 
 Side = Float[Array, "side"]
+Sides = tuple[Float[Array, "row"], Float[Array, "column"]]
 Table = Float[Array, "row column"]
 
 
@@ -58,7 +59,7 @@ def _lesser_jvp(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tu
     return _lesser(first, second), weight * changes[0] + (1 - weight) * changes[1]
 
 
-def _held(preference: Table, first: tuple[Side, Side], now: tuple[Side, Side]) -> Table:
+def _held(preference: Table, first: Sides, now: Sides) -> Table:
     """The flows that are not left to chance, from W at the first shares of rows and columns."""
     by_chance = first[0][:, None] * first[1]
     least = jnp.min(jnp.where(by_chance > 0, preference, 1))

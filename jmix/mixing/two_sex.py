@@ -12,29 +12,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jmix.arrays import (
-    Flag,
-    Time,
-    floats,
-    fractions,
-    ratio,
-    slack,
-)
+from jmix.arrays import Flag, Time, floats, fractions, ratio, slack
 from jmix.errors import InputError
 from jmix.mixing.axioms import Labels, label
 from jmix.mixing.base import MixingRule, checked_formula
-from jmix.mixing.composite import (
-    Weighted,
-)
+from jmix.mixing.composite import Weighted
 from jmix.mixing.representation import AffinityMixing, inverse_unreserved
 from jmix.mixing.scaling import scaled
-from jmix.parameters import (
-    BY_COUPLE,
-    BY_FEMALE_GROUP,
-    BY_MALE_GROUP,
-    NUMBER,
-    parameter,
-)
+from jmix.parameters import BY_COUPLE, BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, parameter
 
 Men = Float[Array, "male_group"]
 Women = Float[Array, "female_group"]

@@ -7,14 +7,14 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int, Real
 
 from jmix.arrays import Flag, Time
 from jmix.models.interventions import Intervention, check_interventions, declare, intervened
 from jmix.parameters import Dims, Module, check_options
 
 # The number of people in each compartment, by name.
-State = dict[str, Float[Array, "..."]]
+State = dict[str, Real[Array, "..."]]
 # The names along each dimension that has them.
 Labels = Mapping[str, Sequence[str]]
 

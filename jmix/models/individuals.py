@@ -26,6 +26,8 @@ from jmix.parameters import (
 )
 
 MOST_CELLS = 10**7
+# The people in a random order, among a few places that hold no one.
+Places = Int[Array, "place"]
 People = Int[Array, "person"]
 
 
@@ -39,7 +41,7 @@ def _head_counts(value: object) -> tuple[int, ...]:
     return tuple(int(count) for count in counts)
 
 
-def shuffled(keys: UInt32[Array, "rounds"], count: int) -> Int[Array, "place"]:
+def shuffled(keys: UInt32[Array, "rounds"], count: int) -> Places:
     """0 to count - 1, with a few larger numbers, in an order set by the keys.
 
     A Feistel network over a nearly square grid gives the order with no sort, which XLA does slowly.
@@ -81,7 +83,7 @@ class _Individuals(Stepwise):
         """Each group's chance in one step of seeking a partner, and of leaving one."""
 
     @abc.abstractmethod
-    def _match(self, order: People, seeks: Bool[Array, "person"]) -> People:
+    def _match(self, order: Places, seeks: Bool[Array, "person"]) -> People:
         """Whom each seeker meets, or -1, when they queue in this order."""
 
     def _group(self) -> Int[np.ndarray, "person"]:
@@ -152,7 +154,7 @@ class _Individuals(Stepwise):
         }
 
 
-def _queue(order: People, seeks: Bool[Array, "person"]) -> tuple[People, People]:
+def _queue(order: Places, seeks: Bool[Array, "person"]) -> tuple[Places, Int[Array, "person+2"]]:
     """Each seeker's place among the seekers, and the seeker at each place or else -1."""
     count = len(seeks)
     waiting = (order < count) & seeks[jnp.minimum(order, count - 1)]
@@ -197,7 +199,7 @@ class Individuals(_Individuals, kind="individuals"):
     def _chances(self) -> tuple[Rate, Rate]:
         return self.seeking, self.dissolution
 
-    def _match(self, order: People, seeks: Bool[Array, "person"]) -> People:
+    def _match(self, order: Places, seeks: Bool[Array, "person"]) -> People:
         place, queue = _queue(order, seeks)
         # Neighbours in the queue meet: places 0 and 1, 2 and 3, and so on.
         met = queue[jnp.minimum(place ^ 1, len(seeks))]
@@ -246,7 +248,7 @@ class TwoSexIndividuals(_Individuals, kind="two_sex_individuals"):
         seeking = joined(self.male_seeking, self.female_seeking)
         return seeking, joined(self.male_dissolution, self.female_dissolution)
 
-    def _match(self, order: People, seeks: Bool[Array, "person"]) -> People:
+    def _match(self, order: Places, seeks: Bool[Array, "person"]) -> People:
         men = sum(self.male_population)
         male = jnp.arange(len(seeks)) < men
         (his, males), (hers, females) = _queue(order, seeks & male), _queue(order, seeks & ~male)

@@ -54,7 +54,7 @@ def _sharpened(matrix: Square, bounds: _Bounds, step: Square, products: int) -> 
     """The bounds after so many products of their vector with `step`."""
     least = jnp.finfo(matrix.dtype).tiny ** 0.5
 
-    def multiply(_: int, vector: Vector) -> Vector:
+    def multiply(_: Array, vector: Vector) -> Vector:
         image = step @ (vector + least)
         return image * (1 / jnp.sum(image))
 
@@ -170,7 +170,7 @@ def _projector(matrix: Square, value: Scalar) -> Square:
     above = precision.eps**0.5 * jnp.where(value + lift > 0, value + lift, 1)
     resolvent, _ = inverse_in_order(_eye(matrix) * (value + lift + above) - lifted)
 
-    def square(carry: tuple[Square, Square, Scalar, Scalar]) -> tuple[Square, ...]:
+    def square(carry: tuple[Square, Square, Scalar, Scalar]) -> tuple[Array, ...]:
         power, early, _, turns = carry
         power = power @ power
         # 1 - trace measures what was left of the other eigenvalues before this squaring.

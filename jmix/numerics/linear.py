@@ -118,7 +118,7 @@ def inverse_in_order(matrix: Square, width: int | None = None) -> tuple[Square, 
         width = 1 if size < _BY_BLOCKS else -(-size // round(size**0.5 / 2))
     spare, eye = -size % width, jnp.eye(width, dtype=matrix.dtype)
 
-    def eliminate(_: int, carry: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
+    def eliminate(_: Array, carry: tuple[Square, Scalar]) -> tuple[Square, Scalar]:
         # The first rows and columns move to the end, so that the pivots are always in the corner.
         table, pivot = carry
         corner, later = inverse_in_order(table[:width, :width], 1)

@@ -24,7 +24,7 @@ class OneSex(Mixed):
 
     _: KW_ONLY
     mixing: Mixing
-    population: ByGroup = parameter(BY_GROUP, NUMBER, low=0, people=True, initial=True)
+    population: Rate = parameter(BY_GROUP, NUMBER, low=0, people=True, initial=True)
     activity: Rate | Distribution | Function = parameter(BY_GROUP, NUMBER, low=0)
     age: ByGroup | Distribution | None = parameter(BY_GROUP, default=None)
 

@@ -28,7 +28,7 @@ from jmix.status import Status
 
 MaleRate = Float[Array, "*#male_group"]
 FemaleRate = Float[Array, "*#female_group"]
-CoupleRate = Float[Array, "*#male_group #female_group"]
+CoupleRate = Couples | Scalar
 
 # A group counts as used up when it must form partnerships this much faster than any target.
 _EXHAUSTED = 1e6

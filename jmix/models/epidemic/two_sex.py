@@ -5,10 +5,9 @@ from dataclasses import KW_ONLY
 import jax.numpy as jnp
 
 from jmix.arrays import ByGroup, Matrix, Time, ratio
-from jmix.mixing.two_sex import Couples
 from jmix.models.base import State
 from jmix.models.epidemic.contact import ContactModel, Immunity, Rates
-from jmix.models.epidemic.sexes import FemaleRate, MaleRate, TwoSexes
+from jmix.models.epidemic.sexes import CoupleRate, FemaleRate, MaleRate, TwoSexes
 from jmix.parameters import BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, parameter
 
 
@@ -34,7 +33,7 @@ class TwoSexContact(ContactModel, TwoSexes):
             self.joined(*self.recruitments()),
         )
 
-    def _blocks(self, to_men: Couples, to_women: Couples) -> Matrix:
+    def _blocks(self, to_men: CoupleRate, to_women: CoupleRate) -> Matrix:
         men, women = len(self.male_population), len(self.female_population)
         to_men, to_women = (jnp.broadcast_to(block, (men, women)) for block in (to_men, to_women))
         return jnp.block([[jnp.zeros((men, men)), to_men], [to_women.T, jnp.zeros((women, women))]])
