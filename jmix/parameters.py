@@ -49,7 +49,7 @@ else:
 
 
 # The names by which a spec may choose each class. Results record the last.
-SPEC_NAMES: dict[type["Module"], tuple[str, ...]] = {}
+SPEC_NAMES: dict[type, tuple[str, ...]] = {}
 
 
 class Module(_Base):
@@ -303,7 +303,7 @@ def replace(tree: Tree, values: Mapping[Path, PyTree]) -> Tree:
 def lookup(tree: PyTree, path: Path) -> PyTree:
     """The parameter at a path."""
     for step in path:
-        tree = tree[step] if isinstance(tree, tuple | dict) else getattr(tree, str(step))
+        tree = getattr(tree, str(step)) if isinstance(tree, eqx.Module) else tree[step]
     return tree
 
 

@@ -12,11 +12,12 @@ from jmix.analysis.outputs import Instant, Needs, Output
 from jmix.mixing.families import Proportionate
 from jmix.mixing.flows import Flows, Shares
 from jmix.mixing.two_sex import Ross
+from jmix.models.base import Model
 from jmix.models.epidemic.mixed import Mixed
 from jmix.parameters import replace
 
 
-def look(model: Mixed, outputs: Mapping[str, Output]) -> dict[str, np.ndarray] | None:
+def look(model: Model, outputs: Mapping[str, Output]) -> dict[str, np.ndarray] | None:
     """Outputs that need no trajectory, if they can be had. An `r0` gives way to a stand-in."""
     results = Recorder(model.with_transmission(), outputs, None)({}, 1)
     return None if results["status"][0] else {name: own[0] for name, own in results.items()}

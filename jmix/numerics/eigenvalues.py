@@ -170,7 +170,9 @@ def _projector(matrix: Square, value: Scalar) -> Square:
     above = precision.eps**0.5 * jnp.where(value + lift > 0, value + lift, 1)
     resolvent, _ = inverse_in_order(_eye(matrix) * (value + lift + above) - lifted)
 
-    def square(carry: tuple[Square, Square, Scalar, Scalar]) -> tuple[Array, ...]:
+    def square(
+        carry: tuple[Square, Square, Scalar, Scalar],
+    ) -> tuple[Square, Square, Scalar, Scalar]:
         power, early, _, turns = carry
         power = power @ power
         # 1 - trace measures what was left of the other eigenvalues before this squaring.

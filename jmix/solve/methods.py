@@ -1,7 +1,7 @@
 """One step of a Runge-Kutta method, and the curve that it draws between its ends."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import diffrax
 import equinox as eqx
@@ -14,9 +14,9 @@ from jmix.solve import amounts
 from jmix.solve.problem import Problem, State
 
 # What a method carries from one step to the next, such as its last slope.
-Memory = PyTree
+Memory: TypeAlias = PyTree
 
-TERM = diffrax.ODETerm(lambda time, state, problem: amounts.slope(problem, time, state))
+TERM = diffrax.ODETerm(lambda time, state, problem: amounts.slope(problem, time, state))  # type: ignore[arg-type]
 
 
 class Curve(Protocol):

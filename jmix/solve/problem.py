@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,12 +15,12 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 from jmix.arrays import Scalar
 
 # A pytree of floating-point arrays.
-State = PyTree
+State: TypeAlias = PyTree
 # One member of an ensemble: an `Evolution`, or a module that is called with no arguments.
-Member = PyTree
+Member: TypeAlias = PyTree
 # What a `Program` carries from step to step, and what a step leaves for `sample`.
-Progress = PyTree
-Trail = PyTree
+Progress: TypeAlias = PyTree
+Trail: TypeAlias = PyTree
 Outputs = dict[str, Shaped[Array, "..."]]
 # Outputs with a leading axis of members.
 Results = dict[str, Shaped[np.ndarray, "member ..."]]

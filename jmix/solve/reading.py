@@ -15,5 +15,5 @@ def reads(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, 
     """
     traced = jax.make_jaxpr(function)(*arguments)
     _, used = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals))
-    structure = jax.tree.structure(arguments)
-    return jax.tree.unflatten(structure, used[len(used) - structure.num_leaves :])
+    leaves, structure = jax.tree.flatten(arguments)
+    return jax.tree.unflatten(structure, used[len(used) - len(leaves) :])

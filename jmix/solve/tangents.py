@@ -1,6 +1,7 @@
 """Carrying derivatives along with a solution: each function of a step goes through jax.jvp."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jmix.arrays import Scalar, nan_unless
 from jmix.solve.problem import Evolution, Outputs, Problem
 
 # Shaped as a value, with a leading axis of directions; None where nothing moves.
-Tangents = PyTree
+Tangents: TypeAlias = PyTree
 
 
 def push(

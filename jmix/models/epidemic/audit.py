@@ -5,6 +5,7 @@ it too. What tells is where people come from. Infection only moves them, and so 
 class such as the recovered or the dead, whereas a running total gains what no one else loses.
 """
 
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -126,7 +127,7 @@ def _flows(model: "Compartments") -> _Flows:
     nobody = jax.tree.map(jnp.zeros_like, start)
     # Unequal amounts, so that no flows cancel by chance.
     state = start | {
-        name: nobody[name] + model.groups().population / (np.e + number) / len(names)
+        name: nobody[name] + model.groups().population / (math.e + number) / len(names)
         for number, name in enumerate(names)
     }
 
