@@ -6,11 +6,25 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file or key, the cause and the remedy."""
+    """Bad input. The message names the file or key, the cause and the remedy.
+
+    >>> import jmix
+    >>> jmix.Preferred(0.5).matrix([1, -2])
+    Traceback (most recent call last):
+    jmix.errors.InputError: supply: -2 at [1] is out of range. ...
+    """
 
 
 class InputWarning(UserWarning):
-    """Input that can be used, but may not be what was meant."""
+    """Input that can be used, but may not be what was meant.
+
+    A script can make it an error, so that no doubtful table passes unseen:
+
+    >>> with warnings.catch_warnings(action="error", category=InputWarning):
+    ...     warn("contacts: they look transposed.")
+    Traceback (most recent call last):
+    jmix.errors.InputWarning: contacts: they look transposed.
+    """
 
 
 def warn(message: str) -> str:

@@ -95,11 +95,6 @@ def check_model(model: Model, sizes: Mapping[str, int] | None = None) -> dict[st
     return check_parameters(model, sizes or model.sizes())
 
 
-def check_equations(model: Model) -> None:
-    """Refuse a user's model whose functions do not fit together."""
-    model.check_equations()
-
-
 def simulate(
     model: Model,
     until: float | None = None,

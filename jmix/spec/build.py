@@ -11,7 +11,7 @@ from jmix import kinds
 from jmix.errors import InputError, suggest
 from jmix.mixing.composite import check_nesting
 from jmix.mixing.representation import AffinityMixing
-from jmix.mixing.two_sex import SameGroups, TwoSexMixing
+from jmix.mixing.two_sex import SameGroups
 from jmix.models.base import Model
 from jmix.models.epidemic.base import Epidemic
 from jmix.models.interventions import Intervention
@@ -47,11 +47,6 @@ def model_class(table: object, reader: Reader) -> type[Model]:
     return _kind("model", table, kinds.MODELS)
 
 
-def has_two_sexes(kind: type[Model]) -> bool:
-    """Whether a model takes a two-sex mixing."""
-    return any(field.type is TwoSexMixing for field in dataclasses.fields(kind))
-
-
 @dataclasses.dataclass
 class Builder:
     """A parameter that is varied and not given is left as None."""
@@ -79,7 +74,7 @@ class Builder:
                     'mixing: missing. Add a [mixing] table, such as kind = "proportionate".'
                 )
             given = {} if mixing is None else mixing
-            values["mixing"] = self._mixing(given, "", two_sex=has_two_sexes(kind))
+            values["mixing"] = self._mixing(given, "", two_sex=kind.two_sex)
         elif mixing is not None:
             raise InputError("mixing: not wanted. This model has none: delete it.")
         model = kind(**values)

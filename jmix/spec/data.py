@@ -8,7 +8,7 @@ import numpy as np
 from jmix.design.schema import RangeSpec
 from jmix.errors import InputError
 from jmix.mixing.flows import Flows, Shares, centred_affinity, rescaled
-from jmix.spec.build import has_two_sexes, model_class
+from jmix.spec.build import model_class
 from jmix.spec.contacts import with_contacts
 from jmix.spec.schema import Spec
 from jmix.tables import labels
@@ -30,7 +30,7 @@ def with_data(spec: Spec, reader: Reader) -> tuple[Spec, tuple[str, ...]]:
         return spec, ()
     if mixing.get("kind", "observed") != "observed":
         raise InputError('contacts: they are an observed mixing. Write kind = "observed".')
-    two_sex = has_two_sexes(model_class(spec.model, reader))
+    two_sex = model_class(spec.model, reader).two_sex
     filled = with_contacts(spec.model, mixing, reader, two_sex=two_sex)
     return spec.model_copy(update={"model": filled.model, "mixing": filled.mixing}), filled.notes
 
@@ -66,7 +66,7 @@ def _with_fit(spec: Spec, reader: Reader) -> Spec:
         fit.activities(),
         strict=False,
     )
-    if survey.two_sex != has_two_sexes(model_class(model, reader)):
+    if survey.two_sex != model_class(model, reader).two_sex:
         raise InputError(
             f"fit: it is for {'two sexes' if survey.two_sex else 'one sex'}, and this model is "
             "not. Choose another kind."

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmix.analysis.profile import Mixed, partnerships, risks, without_preference
+from jmix.analysis.profile import partnerships, risks, without_preference
 from jmix.design.draws import MOST_SPREAD, Draws, Near, Side, Valid, ValidAlongLinks
 from jmix.design.schema import RangeSpec
 from jmix.errors import InputError
@@ -12,7 +12,7 @@ from jmix.mixing.flows import Flows, centred_affinity
 from jmix.mixing.observed import Observed, TwoSexObserved
 from jmix.mixing.scaling import shortfall
 from jmix.models.base import Labels, Model
-from jmix.models.epidemic.sexes import TwoSexes
+from jmix.models.epidemic.mixed import Mixed
 from jmix.parameters import declared, replace
 
 MOST_GROUPS = 200
@@ -53,9 +53,9 @@ def drawing(spec: RangeSpec, typical: Model, labels: Labels) -> Drawing:
     if by_chance is None or not by_chance.any():
         raise InputError("activity: no partnerships form, so there is no mixing to draw. Raise it.")
     typical = typical.with_transmission()
-    one_sex, total = not isinstance(typical, TwoSexes), by_chance.sum()
+    one_sex, total = not typical.two_sex, by_chance.sum()
     rows, columns = _sides(typical, by_chance / total, one_sex=one_sex)
-    links = getattr(typical.mixing, "links", None)
+    links = typical.mixing.given_links()
     given = _given_flows(typical, rows, columns, spec, labels)
     draws: Draws
     if spec.spread is not None and given is not None:
@@ -116,7 +116,7 @@ def _given_flows(
     flows = formed / formed.sum()
     sums = np.concatenate([flows.sum(axis=1), flows.sum(axis=0)])
     if np.allclose(sums, np.concatenate([rows.share, columns.share]), rtol=1e-9, atol=0):
-        return flows if isinstance(model, TwoSexes) else (flows + flows.T) / 2
+        return flows if model.two_sex else (flows + flows.T) / 2
     if near:
         raise InputError(
             "mixing: it changes the groups' activities, and draws keep them. Give the activities "

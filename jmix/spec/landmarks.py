@@ -49,7 +49,7 @@ def whole_range(recorder: Recorder, probes: Inputs) -> dict[str, tuple[float, fl
         and np.ndim(model.transmission) < 2
         and model.sizes()["group"] <= _MOST_GROUPS
         and not isinstance(model.mixing, AdjustingMixing)
-        and getattr(model.mixing, "links", None) is None
+        and model.mixing.given_links() is None
         and (model.unknowns() or "r0" in recorder.outputs)
     ):
         return {}

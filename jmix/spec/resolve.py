@@ -8,7 +8,6 @@ from pathlib import Path
 
 import jax
 
-from jmix.analysis.simulate import check_equations
 from jmix.errors import InputError, warn
 from jmix.parameters import declared, lookup
 from jmix.spec.data import with_data
@@ -73,7 +72,7 @@ def _study(spec: Spec, notes: tuple[str, ...], reader: Reader) -> Study:
     # From here on the model stands for any member. Its varied parameters are placeholders.
     names = names_of(with_first(model, given.inputs if given else probes), reader.labels)
     with jax.enable_x64(spec.solve.precision == "float64"):
-        check_equations(names.model)
+        names.model.check_equations()
         recorder = make_recorder(spec, names, probes.keys())
     if names.model.keeps_given_mixing:
         recorder = dataclasses.replace(recorder, given_mixing=lookup(model, ("mixing",)))
