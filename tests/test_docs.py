@@ -15,6 +15,7 @@ from reference import ROOT
 
 import jmix
 from jmix import kinds
+from jmix.analysis import outputs, threshold
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LOOSELY = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
@@ -92,21 +93,25 @@ def test_the_docstrings_examples():
 def test_the_references_name_everything():
     python, spec = ((ROOT / "docs" / name).read_text() for name in ("python.md", "spec.md"))
     assert [name for name in jmix.__all__ if f"`{name}`" not in python] == []
+    first_column = " ".join(re.findall(r"^\| (.*?) \|", spec, re.MULTILINE))
     for known in (kinds.MODELS, kinds.MIXINGS, kinds.TWO_SEX_MIXINGS, kinds.DISTRIBUTIONS):
-        keys = {
-            re.sub("^(fe)?male_(?!to|births)", "", field.name)
-            for kind in known.values()
-            for field in dataclasses.fields(kind)
-        }
-        assert [
-            name for name in [*known, *keys - {"mixing", "interventions"}] if f"{name}`" not in spec
-        ] == []
+        assert [name for name in known if f"`{name}`" not in first_column] == []
+        keys = {field.name for kind in known.values() for field in dataclasses.fields(kind)}
+        # A key that each sex has may be listed once.
+        missing = [
+            key
+            for key in keys - {"mixing", "interventions"}
+            if f"`{key}`" not in spec and f"`{re.sub('^(fe)?male_', '', key)}`" not in spec
+        ]
+        assert missing == []
 
 
-def test_the_results_page_names_every_status():
+def test_the_results_page_names_every_status_and_output():
     page = (ROOT / "docs/results.md").read_text()
     rows = re.findall(r"^\| (-?\d+) \| `(\w+)`", page, re.MULTILINE)
     assert rows == [(str(status.value), status.name.lower()) for status in jmix.Status]
+    families = [*outputs.OUTPUTS.values(), *threshold.OUTPUTS.values()]
+    assert [name for family in families for name in family if f"`{name}`" not in page] == []
 
 
 # What the comment at the top of an example study says of it, and how its members may fail.
