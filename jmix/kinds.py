@@ -19,7 +19,7 @@ from jmix.mixing.base import Mixing
 from jmix.mixing.continuous import Distribution
 from jmix.mixing.two_sex import SameGroups, TwoSexMixing
 from jmix.models.base import Model
-from jmix.models.interventions import Intervention
+from jmix.models.interventions import Change
 from jmix.parameters import SPEC_NAMES, Module
 
 for _package in (mixing, models):
@@ -61,7 +61,7 @@ def describe(part: object) -> Any:
         return opaque
     values = {field.name: describe(getattr(part, field.name)) for field in dataclasses.fields(part)}
     table = {key: value for key, value in values.items() if value not in (None, [], {})}
-    if isinstance(part, Intervention):
+    if isinstance(part, Change):
         return table
     return {"kind": SPEC_NAMES.get(type(part), [opaque])[-1]} | table
 

@@ -145,18 +145,18 @@ class Trajectory(_OverTime, Problem):
         return self.model.prevalence(state[0]) if self.needs(Needs.PEAK) else None
 
     def breaks(self) -> Float[Array, "jump"]:
-        return jnp.array([change.time for change in self.model.interventions])
+        points = (change.points() for change in self.model.interventions)
+        return jnp.concatenate([jnp.array(self._edges()), *points])
 
-    def with_timing_checked(self, until: float) -> "Trajectory":
-        """The same trajectory, with NaN for each derivative in a time that has none."""
-        if not self.model.interventions:
+    def _edges(self) -> list[Scalar]:
+        return [time for change in self.model.interventions for time in change.edges().values()]
+
+    def with_timing_checked(self, until: float) -> Self:
+        """The same, with NaN for each derivative in a time that has none."""
+        if not (edges := self._edges()):
             return self
-
-        def times(trajectory: Trajectory) -> list[Scalar]:
-            return [change.time for change in trajectory.model.interventions]
-
-        smooth = movable(self.breaks(), until)
-        return eqx.tree_at(times, self, list(map(smooth_only_if, smooth, times(self))))
+        smooth = movable(self.breaks(), until)[: len(edges)]
+        return eqx.tree_at(type(self)._edges, self, list(map(smooth_only_if, smooth, edges)))
 
     def amounts(self, state: WithInfections) -> list[Float[Array, "..."]]:
         counts = state[0]

@@ -56,6 +56,8 @@ def make_settings(
         raise InputError(
             f"until: got {until:g}. This model moves in whole steps: give 1 to {2**24:,} of them."
         )
+    for change in model.interventions:
+        change.check_covers(until)
     tightest = 1e-5 if single else 1e-14
     if not tightest <= rtol <= 0.1:
         raise InputError(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, Real
 
 from jmix.arrays import Flag, Time
-from jmix.models.interventions import Intervention, check_interventions, declare, intervened
+from jmix.models.interventions import Change, check_interventions, declare, intervened
 from jmix.parameters import Dims, Module, check_options
 
 # The number of people in each compartment, by name.
@@ -38,7 +38,7 @@ class Family(enum.Enum):
 class Model(Module):
     """Parameters, a state at time 0, and what can be recorded of it."""
 
-    interventions: tuple[Intervention, ...] = eqx.field(
+    interventions: tuple[Change, ...] = eqx.field(
         default=(), kw_only=True, converter=tuple, metadata={"declare": declare}
     )
 

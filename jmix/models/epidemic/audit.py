@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from jmix.arrays import Flag, Scalar, is_concrete
 from jmix.errors import InputError, suggest, warn
 from jmix.models.base import State
-from jmix.models.interventions import only_at_start
+from jmix.models.interventions import Override, only_at_start
 from jmix.numerics.eigenvalues import leading_eigenvalue
 from jmix.parameters import Path, find, lookup, replace
 
@@ -71,7 +71,8 @@ def check_form(model: "Compartments") -> None:
 
 def check_interventions(model: "Compartments") -> None:
     """Refuse an intervention on a parameter that only the initial state reads."""
-    changed = {name for change in model.interventions for name in (*change.set, *change.scale)}
+    timed = [change for change in model.interventions if not isinstance(change, Override)]
+    changed = {name for change in timed for name in (*change.set, *change.scale)}
     for name in sorted(changed):
         at_start, later = _readers(model, find(model, name).path)
         if at_start and not later:
