@@ -42,6 +42,7 @@ from .mixing.functions import affinity_from_mixing as affinity_from_mixing
 from .mixing.functions import connected_mixing as connected_mixing
 from .mixing.functions import mixing_matrix as mixing_matrix
 from .mixing.functions import two_sex_mixing as two_sex_mixing
+from .mixing.layered import Layered as Layered
 from .mixing.measures import assortativity as assortativity
 from .mixing.measures import gupta_q as gupta_q
 from .mixing.measures import partner_correlation as partner_correlation
@@ -78,6 +79,7 @@ from .models.epidemic.two_sex import TwoSexSIS as TwoSexSIS
 from .models.individuals import Individuals as Individuals
 from .models.individuals import TwoSexIndividuals as TwoSexIndividuals
 from .models.interventions import Intervention as Intervention
+from .models.interventions import Series as Series
 from .models.mating import Mating as Mating
 from .parameters import parameter as parameter
 from .plot.fit import plot_fit as plot_fit

@@ -147,7 +147,7 @@ class Observed(AffinityMixing, kind="observed"):
     def _formed(self, share: ByGroup, time: Time) -> Matrix:
         """Partnerships with column group j for each one that row group i offers."""
         held = self._held(share, time)
-        left, own = _left_over(held.sum(axis=1), share), ratio(held, share[:, None])
+        left, own = _left_over(held.sum(axis=1), share), held * ratio(1.0, share)[:, None]
         if self.links is None:
             return own + left[:, None] * (_at_random(left, share) * share)
         spare = left * share
@@ -156,19 +156,23 @@ class Observed(AffinityMixing, kind="observed"):
         met += jnp.diag(jnp.diagonal(self.links) * (1 - met.sum(axis=1)))
         return own + left[:, None] * met
 
+    @property
+    def _adjusts_activity(self) -> bool:
+        return self.links is not None
+
     def realised(self, supply: ByGroup, time: Time = 0.0) -> Rate:
-        if self.links is None:
+        if not self._adjusts_activity:
             return super().realised(supply, time)
         return self._formed(fractions(supply), time).sum(axis=1)
 
     def formula(self, supply: ByGroup, time: Time) -> Matrix:
         formed = self._formed(fractions(supply), time)
-        return formed if self.links is None else ratio(formed, formed.sum(axis=1, keepdims=True))
+        return formed * ratio(1.0, self.realised(supply, time))[..., None]
 
     def chance_of(self, supply: ByGroup, part: ByGroup, time: Time = 0.0) -> ByGroup:
         share, among = fractions(supply), ratio(part, supply)
-        if self.links is not None:
-            return self.formula(supply, time) @ among
+        if self._adjusts_activity:
+            return ratio(self._formed(share, time) @ among, self.realised(supply, time))
         held = self._held(share, time)
         left = _left_over(held.sum(axis=1), share)
         return ratio(held @ among, share) + left * jnp.sum(_at_random(left, share) * share * among)
