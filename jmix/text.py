@@ -1,5 +1,7 @@
 """Plain text for people."""
 
+from collections.abc import Sequence
+
 
 class Text(str):
     """Text that a notebook shows as it would be printed."""
@@ -17,6 +19,21 @@ def align(table: list[list[str]]) -> list[str]:
     ]
 
 
-def number(value: float) -> str:
+def number(value: float, *, sign: bool = False) -> str:
     """Four digits, or a whole number with separators where it has more."""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    style = ",.0f" if 1000 <= abs(value) < 1e12 else ".4g"
+    return format(value, f"+z{style}" if sign else f"z{style}")
+
+
+def percent(part: float, whole: int) -> str:
+    """Never 0% for some, nor 100% for nearly all."""
+    share = 100 * part / whole
+    if 0 < share < 0.05 or 99.95 <= share < 100:
+        return "under 0.1%" if share < 1 else "over 99.9%"
+    return f"{share:.1f}%"
+
+
+def shortened(names: Sequence[str], most: int = 8) -> str:
+    """Names in a sentence, of which only the first few are written out."""
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

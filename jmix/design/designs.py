@@ -6,8 +6,8 @@ import itertools
 import math
 import os
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeGuard
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from jmix.analysis.ensemble import Inputs
 from jmix.design.entries import Values, find_entries
 from jmix.design.factors import Factor
 from jmix.design.names import Names
-from jmix.design.points import Grid, LatinHypercube, Points, Random, Sobol, Unit
-from jmix.design.ranges import Listed, check_stack, fingerprint
+from jmix.design.points import Grid, InTurn, LatinHypercube, Points, Random, Sobol, Unit
+from jmix.design.ranges import Listed, Rows, check_stack, fingerprint
 from jmix.design.schema import MOST_MEMBERS, DesignSpec, base_name
 from jmix.errors import InputError
 from jmix.tables.read import is_array_file, read_array
@@ -47,6 +47,10 @@ class Design(abc.ABC):
     @abc.abstractmethod
     def probes(self) -> Inputs:
         """A few inputs from all over the design, for checks before solving."""
+
+    @abc.abstractmethod
+    def extremes(self) -> Iterator[Inputs]:
+        """Blocks of inputs among which any formula is likely to have its least and its greatest."""
 
     @abc.abstractmethod
     def describe(self) -> dict[str, object]:
@@ -97,6 +101,12 @@ class Sampled(Design):
     def probes(self) -> Inputs:
         return self.at(Random(_PROBES, self.points.width).block(0, _PROBES))
 
+    def extremes(self) -> Iterator[Inputs]:
+        for seed in range(4):
+            # A third of the coordinates lie at each end.
+            unit = Random(_PROBES, self.points.width, seed).block(0, _PROBES)
+            yield self.at(np.clip(3 * unit - 1, 0, 1))
+
     def describe(self) -> dict[str, object]:
         vary = {factor.key: factor.describe() for factor in self.factors}
         return {"vary": vary, "design": dict(self.table)}
@@ -119,24 +129,35 @@ class ListedMembers(Design):
         spread = np.linspace(0, self.size - 1, min(self.size, _PROBES)).astype(int)
         return {name: np.asarray(stack[spread], float) for name, stack in self.stacks.items()}
 
+    def extremes(self) -> Iterator[Inputs]:
+        step = max(_PIECE // max(sum(stack[0].size for stack in self.stacks.values()), 1), 1)
+        return (self.inputs(start, start + step) for start in range(0, self.size, step))
+
     def describe(self) -> dict[str, object]:
         stacks = {name: fingerprint(stack) for name, stack in self.stacks.items()}
         return {"design": {"kind": "file", "members": self.size, "file": stacks}} if stacks else {}
 
 
-def sampled(factors: Sequence[Factor], spec: DesignSpec) -> Sampled:
-    """The design of a [design] table. Without a kind: a grid if all is listed, or else Sobol."""
-    gridded = all(isinstance(factor.range, Listed) or factor.points for factor in factors)
-    kind = spec.kind or ("grid" if (gridded or spec.points) and not spec.members else "sobol")
+def sampled(factors: Sequence[Factor], spec: DesignSpec, rows: int | None = None) -> Sampled:
+    """The design of a [design] table. Without a kind: a grid if all is listed, or else Sobol.
+
+    If the first factor picks one of a file's `rows`, the members take them in turn.
+    """
+    gridded = all(isinstance(factor.range, Listed | Rows) or factor.points for factor in factors)
+    usual = "grid" if (gridded or spec.points) and not spec.members else "sobol"
+    kind = spec.kind if spec.kind not in (None, "file") else usual
     width = sum(factor.width for factor in factors)
     if kind != "grid":
         if spec.points or any(factor.points for factor in factors):
             raise InputError(
                 f'points: a {kind} design has none. Give members, or choose kind = "grid".'
             )
-        size = spec.members or 1024
+        size = spec.members or rows or 1024
         table: dict[str, object] = {"kind": kind, "members": size, "seed": spec.seed}
-        return Sampled(factors, _SAMPLERS[kind](size, width, spec.seed), table)
+        points = _SAMPLERS[kind](size, width, spec.seed)
+        if rows:
+            points = InTurn(size, width, count=rows, others=points)
+        return Sampled(factors, points, table)
     levels = tuple(
         factor.range.levels(factor.key, factor.points or spec.points)
         for factor in factors
@@ -155,9 +176,14 @@ def sampled(factors: Sequence[Factor], spec: DesignSpec) -> Sampled:
     return Sampled(factors, Grid(size, width, levels=levels), table)
 
 
-def read_members(source: Any, reader: Reader) -> dict[str, Values]:
+def is_dict_of_arrays(source: object) -> TypeGuard[Mapping[str, object]]:
+    """Whether a design's `file` holds the members themselves, and does not name a file."""
+    return isinstance(source, Mapping) and "file" not in source
+
+
+def read_members(source: object, reader: Reader) -> dict[str, Values]:
     """The arrays in a file of members, or in a dict, by the key that each sets."""
-    if isinstance(source, Mapping) and "file" not in source:
+    if is_dict_of_arrays(source):
         return {
             str(key): read_array(reader.path(value))
             if isinstance(value, str)
@@ -179,7 +205,7 @@ def read_members(source: Any, reader: Reader) -> dict[str, Values]:
     table, _ = reader.table("file", source, may_be_long=False)
     if table.columns is None:
         raise InputError(f"file: {table.name} has no header. Name each column as a key of [vary].")
-    return dict(zip(table.columns, table.complete().T, strict=True))
+    return dict(zip(table.columns, table.values.T, strict=True))
 
 
 def listed(stacks: Mapping[str, Values], names: Names) -> ListedMembers:

@@ -10,7 +10,7 @@ from jmix.design.entries import Entries, Values, find_entries
 from jmix.design.names import Names
 from jmix.design.points import Unit
 from jmix.design.ranges import Listed, LogUniform, Range, Uniform
-from jmix.design.schema import RangeSpec
+from jmix.design.schema import PriorSpec, RangeSpec
 from jmix.errors import InputError
 from jmix.tables.read import is_array_file, read_array
 from jmix.tables.values import Reader, numbers
@@ -61,7 +61,14 @@ def make_factors(
 def _range(key: str, spec: RangeSpec, names: Names, reader: Reader) -> Range:
     found = names.find(key)
     if len(spec.given()) != 1:
-        raise InputError(f"{key}: give exactly one of uniform, log_uniform, values and draws.")
+        raise InputError(f"{key}: give exactly one range, such as uniform, gamma or values.")
+    (kind,) = spec.given()
+    if isinstance(given := getattr(spec, kind), PriorSpec):
+        from jmix.design.priors import PRIORS
+
+        prior = PRIORS[kind].of(key, given)
+        prior.check(key, found.rule)
+        return prior
     if spec.values is not None:
         listed = Listed(_read_values(key, spec.values, reader))
         listed.check(key, found, names.sizes)

@@ -145,3 +145,16 @@ class Grid(Points):
             index, place = np.divmod(index, len(levels))
             unit[:, coordinate] = np.take(levels, place)
         return unit
+
+
+@dataclasses.dataclass(frozen=True)
+class InTurn(Points):
+    """Other points, but for a first coordinate that goes through so many levels in turn."""
+
+    count: int = dataclasses.field(kw_only=True)
+    others: Points = dataclasses.field(kw_only=True)
+
+    def block(self, start: int, stop: int) -> Unit:
+        unit = self.others.block(start, stop)
+        unit[:, 0] = (np.arange(start, stop) % self.count + 0.5) / self.count
+        return unit

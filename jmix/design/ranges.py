@@ -6,6 +6,7 @@ import abc
 import dataclasses
 import hashlib
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
@@ -42,9 +43,22 @@ class Range(abc.ABC):
         """Its coordinates in a grid."""
         raise InputError(f'{key}: this range has no grid. Choose kind = "sobol" in [design].')
 
+    def without_tails(self) -> Self:
+        """The range for a design that visits the very ends of [0, 1]."""
+        return self
+
     def slope_scale(self) -> dict[str, object]:
         """What sensitivity from gradients needs to know of it."""
         return {"range": None, "logarithmic": False}
+
+
+def grid_points(key: str, points: int | None) -> int:
+    if points is None or not 2 <= points <= 10**6:
+        raise InputError(
+            f"{key}: a grid needs from 2 to a million points for it. "
+            "Add points = 11, say, to its range or to [design]."
+        )
+    return points
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,12 +88,7 @@ class Interval(Range):
         return entries.spread(self.quantile(unit))
 
     def levels(self, key: str, points: int | None) -> tuple[float, ...]:
-        if points is None or not 2 <= points <= 10**6:
-            raise InputError(
-                f"{key}: a grid needs from 2 to a million points for it. "
-                "Add points = 11, say, to its range or to [design]."
-            )
-        return tuple(np.linspace(0, 1, points))
+        return tuple(np.linspace(0, 1, grid_points(key, points)))
 
 
 class Uniform(Interval):
@@ -145,6 +154,29 @@ class Listed(Range):
     def describe(self) -> dict[str, object]:
         small = self.values.size <= _MOST_NUMBERS_WRITTEN_OUT
         return {"values": self.values.tolist() if small else fingerprint(self.values)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows(Range):
+    """Which row of a file a member takes. All its columns go together, as posterior draws must."""
+
+    stacks: Mapping[str, Values]
+
+    @property
+    def _numbers(self) -> Listed:
+        return Listed(np.arange(min(map(len, self.stacks.values()))))
+
+    def width(self, entries: Entries) -> int:
+        return 1
+
+    def sample(self, unit: Unit, entries: Entries) -> Values:
+        return self._numbers.sample(unit, entries)
+
+    def levels(self, key: str, points: int | None) -> tuple[float, ...]:
+        return self._numbers.levels(key, points)
+
+    def describe(self) -> dict[str, object]:
+        return {"file": {name: fingerprint(stack) for name, stack in self.stacks.items()}}
 
 
 def fingerprint(values: Values) -> str:

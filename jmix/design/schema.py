@@ -1,5 +1,6 @@
 """The tables of a spec that describe a design: [vary], [design] and [sensitivity]."""
 
+import math
 from typing import Annotated, Any, Literal
 
 import pydantic
@@ -19,9 +20,22 @@ class SpecTable(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
+class PriorSpec(SpecTable):
+    mean: Number | None = None
+    sd: Number | None = None
+    interval: tuple[Number, Number] | None = None
+    level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
+    low: Number = -math.inf
+    high: Number = math.inf
+
+
 class RangeSpec(SpecTable):
     uniform: tuple[Number, Number] | None = None
     log_uniform: tuple[Number, Number] | None = None
+    normal: PriorSpec | None = None
+    lognormal: PriorSpec | None = None
+    gamma: PriorSpec | None = None
+    beta: PriorSpec | None = None
     values: Any = None
     draws: Literal["valid", "near", "equivalent", "bootstrap"] | None = None
     spread: Number | None = None

@@ -97,6 +97,10 @@ def sensitivity_design(
     factors: Sequence[Factor], spec: DesignSpec, options: SensitivitySpec, names: Names
 ) -> SensitivityDesign:
     """The design of a [sensitivity] table. [design] members counts its rows."""
+    if spec.kind == "file":
+        spec = spec.model_copy(update={"kind": None})
+    if options.method == "morris":
+        factors = [dataclasses.replace(own, range=own.range.without_tails()) for own in factors]
     if (
         spec.kind == "grid"
         or spec.points
@@ -119,7 +123,7 @@ def sensitivity_design(
     catalogue, owner = list[dict[str, object]](), list[int]()
     for factor in factors:
         entries, scale = factor.entries, factor.range.slope_scale()
-        if options.method == "derivative" and not scale["range"]:
+        if options.method == "derivative" and not (scale["range"] or "weight" in scale):
             raise InputError(
                 f"{factor.key}: listed values and draws have no slope. Give a range, or choose "
                 "another method."

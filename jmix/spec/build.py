@@ -10,13 +10,15 @@ import numpy as np
 from jmix import kinds
 from jmix.errors import InputError, suggest
 from jmix.mixing.composite import check_nesting
+from jmix.mixing.observed import Observed
 from jmix.mixing.representation import AffinityMixing
 from jmix.mixing.two_sex import SameGroups
 from jmix.models.base import Model
 from jmix.models.epidemic.base import Epidemic
-from jmix.models.interventions import Intervention
+from jmix.models.interventions import Change, Intervention
 from jmix.parameters import Module, Rule, find
-from jmix.spec.schema import Tables
+from jmix.spec.schema import Tables, flattened
+from jmix.spec.series import read_series
 from jmix.spec.user_code import load_model_class
 from jmix.tables.labels import check_distinct
 from jmix.tables.values import Reader
@@ -74,22 +76,24 @@ class Builder:
                     'mixing: missing. Add a [mixing] table, such as kind = "proportionate".'
                 )
             given = {} if mixing is None else mixing
-            values["mixing"] = self._mixing(given, "", two_sex=kind.two_sex)
+            values["mixing"] = self.mixing(given, "", two_sex=kind.two_sex)
         elif mixing is not None:
             raise InputError("mixing: not wanted. This model has none: delete it.")
         model = kind(**values)
         changes = [
-            self._intervention(each, model, number) for number, each in enumerate(interventions)
+            self.intervention(each, model, number) for number, each in enumerate(interventions)
         ]
         return kind(**values, interventions=changes) if changes else model
 
-    def _mixing(self, table: object, prefix: str, *, two_sex: bool) -> eqx.Module:
+    def mixing(self, table: object, prefix: str, *, two_sex: bool) -> eqx.Module:
         check_nesting(prefix.count("parts."))
         if isinstance(table, eqx.Module):
             return table
         table = {"kind": "general"} | _as_table("mixing", table)
         lenders = {
-            name: kind for name, kind in kinds.MIXINGS.items() if issubclass(kind, AffinityMixing)
+            name: kind
+            for name, kind in kinds.MIXINGS.items()
+            if issubclass(kind, AffinityMixing) and not issubclass(kind, Observed)
         }
         known = lenders | kinds.TWO_SEX_MIXINGS if two_sex else kinds.MIXINGS
         if str(table["kind"]) in (kinds.MIXINGS | kinds.TWO_SEX_MIXINGS).keys() - known.keys():
@@ -106,26 +110,34 @@ class Builder:
                     'parts: give a list of mixings, as in [{ kind = "proportionate" }, ...].'
                 )
             table["parts"] = [
-                self._mixing(part, f"{prefix}parts.{i}.", two_sex=two_sex)
+                self.mixing(part, f"{prefix}parts.{i}.", two_sex=two_sex)
                 for i, part in enumerate(table["parts"])
             ]
         if two_sex and issubclass(kind, AffinityMixing):
             return SameGroups(kind(**self._fields("mixing", kind, table, prefix, SameGroups.AXES)))
         return kind(**self._fields("mixing", kind, table, prefix, {}))
 
-    def _intervention(self, table: object, model: Model, number: int) -> Intervention:
-        table = _as_table("interventions", table)
+    def intervention(self, given: object, model: Model, number: int) -> Change:
+        if isinstance(given, Change):
+            return given
+        table = _as_table("interventions", given)
         for way in table.keys() & {"set", "scale"}:
-            changes = _as_table(way, table[way]).items()
+            table[way] = flattened(_as_table(way, table[way]))
+        if table.keys() & {"series", "times"}:
+            return read_series(table, self.reader)
+        for way in table.keys() & {"set", "scale"}:
             table[way] = {
                 name: self.reader.value(name, value, find(model, name).rule)
-                for name, value in changes
+                for name, value in table[way].items()
             }
         prefix = f"interventions.{number}."
         for name in self.varied:
             way, _, changed = name.removeprefix(prefix).partition(".")
             if name.startswith(prefix) and way in ("set", "scale"):
                 table.setdefault(way, {}).setdefault(changed, None)
+        if f"{prefix}until" in self.varied:
+            # A stand-in, which tells the intervention that it ends.
+            table.setdefault("until", np.finfo(np.float32).max)
         return Intervention(**self._fields("interventions", Intervention, table, prefix, {}))
 
     def _fields(
@@ -147,14 +159,14 @@ class Builder:
             rule = field.metadata.get("rule")
             if key in table:
                 values[key] = (
-                    self._value(key, table[key], rule.renamed(axes)) if rule else table[key]
+                    self.value(key, table[key], rule.renamed(axes)) if rule else table[key]
                 )
             elif field.default is field.default_factory is dataclasses.MISSING:
                 self._check_varied(name, prefix + key, [prefix + other for other in fields])
                 values[key] = None
         return values
 
-    def _value(self, key: str, value: object, rule: Rule) -> object:
+    def value(self, key: str, value: object, rule: Rule) -> object:
         if key in ("activity", "age") and isinstance(value, Mapping) and "kind" in value:
             table = dict(value)
             kind = _kind(key, table, kinds.DISTRIBUTIONS)

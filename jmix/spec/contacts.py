@@ -1,5 +1,6 @@
 """From a table of mean contacts in [mixing] to an observed mixing and the groups' activities."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -7,11 +8,15 @@ import numpy as np
 
 from jmix.errors import InputError, suggest
 from jmix.mixing.flows import Flows, centred_affinity
+from jmix.mixing.layered import Layered
 from jmix.mixing.observed import Observed
-from jmix.parameters import BY_COUPLE, BY_PAIR, Rule, axis_of
+from jmix.parameters import BY_COUPLE, BY_PAIR, Dims, Rule, axis_of
 from jmix.spec.schema import Tables
+from jmix.tables.read import MOST_LAYERS
 from jmix.tables.table import Table
-from jmix.tables.values import Reader
+from jmix.tables.values import Reader, numbers
+
+_AS_GIVEN = "The contacts were reciprocal as given, to within 0.01%."
 
 
 class Filled(NamedTuple):
@@ -23,22 +28,21 @@ class Filled(NamedTuple):
 
 
 def with_contacts(model: Tables, mixing: Tables, reader: Reader, *, two_sex: bool) -> Filled:
-    """Read `contacts`, whose row i holds the mean contacts of a person of group i."""
-    for key in sorted(mixing.keys() - {"kind", "contacts"}):
-        raise InputError(
-            f"{key}: unknown key beside contacts in [mixing]. {suggest(key, ['contacts'])}"
-        )
+    """Read `contacts` or `layers`, in which row i holds the mean contacts of group i's people."""
+    keys = ["layers", "weights"] if "layers" in mixing else ["contacts"]
+    for key in sorted(mixing.keys() - {"kind", *keys}):
+        raise InputError(f"{key}: it cannot stand beside {keys[0]} here. {suggest(key, keys)}")
+    if "layers" in mixing:
+        return _with_layers(model, mixing, reader, two_sex=two_sex)
     dims, sexes = (BY_COUPLE, ("male_", "female_")) if two_sex else (BY_PAIR, ("",))
-    source = mixing["contacts"]
-    source = source if isinstance(source, Mapping) else {"file": source}
-    table = _in_order(reader.table("contacts", source, may_be_long=True)[0], dims, reader)
+    table = _read("contacts", mixing["contacts"], dims, reader)
     people = [
         _population(model, f"{sex}population", dim, size, reader)
         for sex, dim, size in zip(sexes, dims, table.values.shape, strict=False)
     ]
     if two_sex:
         return _of_two_sexes(model, people[0][:, None] * table.complete(), *people)
-    means, notes = _reciprocal(table, people[0], reader.labels.get("group"))
+    means, notes = _reciprocal("contacts", table, people[0], reader.labels.get("group"))
     observed = Observed.from_contacts(means, people[0])
     return Filled(
         {"activity": means.sum(axis=1), **model, "population": people[0]},
@@ -47,20 +51,57 @@ def with_contacts(model: Tables, mixing: Tables, reader: Reader, *, two_sex: boo
     )
 
 
-def _in_order(table: Table, dims: tuple[str, ...], reader: Reader) -> Table:
-    """The table in the order of the model's groups, which it names unless [model] has."""
-    if dims == BY_PAIR and len(set(table.values.shape)) > 1:
-        rows, columns = table.values.shape
+def _with_layers(model: Tables, mixing: Tables, reader: Reader, *, two_sex: bool) -> Filled:
+    if two_sex:
+        raise InputError("layers: they are for one sex. Add the tables up, and give contacts.")
+    given, weights = mixing["layers"], mixing.get("weights", {})
+    if isinstance(given, Mapping) and "file" not in given:
+        tables = {name: _read(f"layers.{name}", given[name], BY_PAIR, reader) for name in given}
+    else:
+        stacked = reader.layers("layers", given)
+        tables = {name: _in_order("layers", stacked[name], BY_PAIR, reader) for name in stacked}
+    if not 0 < len(tables) <= MOST_LAYERS or "" in tables or not isinstance(weights, Mapping):
         raise InputError(
-            f"contacts: {table.name} has {rows} rows and {columns} columns. Give a square table."
+            f'layers: name from 1 to {MOST_LAYERS}, as in layers = {{ home = "home.csv" }} with '
+            "weights = { home = 1 }, or one file that holds several."
         )
-    if dims == BY_PAIR and not table.rows:
-        table = Table(table.name, table.values, table.columns, table.columns)
-    for dim, own in zip(dims, (table.rows, table.columns), strict=True):
-        if own:
-            reader.labels.setdefault(axis_of(dim), own)
-    rows, columns = (reader.labels.get(axis_of(dim)) for dim in dims)
-    return table.with_rows(rows, "the model's groups").with_columns(columns, "the model's groups")
+    size = len(next(iter(tables.values())).values)
+    people, means, notes = _population(model, "population", "group", size, reader), {}, []
+    for name, table in tables.items():
+        if len(table.values) != size:
+            raise InputError(
+                f"layers.{name}: it has {len(table.values)} groups, and the first layer {size}. "
+                "Give all layers the same groups."
+            )
+        means[name], own = _reciprocal(f"layers.{name}", table, people, reader.labels.get("group"))
+        notes += [f"{name}: {note}" for note in own if note != _AS_GIVEN]
+    weights = {name: numbers(f"weights.{name}", weight) for name, weight in weights.items()}
+    for name in (name for name, weight in weights.items() if weight.ndim):
+        raise InputError(f"weights.{name}: got a list. Give one number for the whole layer.")
+    layered = Layered.from_layers(means, people, weights)
+    parts = {key: getattr(layered, key) for key in ("affinity", "supply", "portions", "weights")}
+    activity = layered.supply / np.where(people > 0, people, 1)
+    return Filled(
+        {"activity": activity, **model, "population": people},
+        {"kind": "layered", **parts},
+        tuple(notes) or (_AS_GIVEN,),
+    )
+
+
+def _read(key: str, source: object, dims: Dims, reader: Reader) -> Table:
+    options = source if isinstance(source, Mapping) else {"file": source}
+    return _in_order(key, reader.table(key, options, may_be_long=True)[0], dims, reader)
+
+
+def _in_order(key: str, table: Table, dims: Dims, reader: Reader) -> Table:
+    """The table in the order of the model's groups, which it names unless [model] has."""
+    rows, columns = table.values.shape
+    if dims == BY_PAIR and rows != columns:
+        raise InputError(
+            f"{key}: {table.name} has {rows} rows and {columns} columns. Give a square table."
+        )
+    table = reader.ordered(table.squared() if dims == BY_PAIR else table, axis_of(dims[0]))
+    return reader.ordered(table.transposed(), axis_of(dims[1])).transposed()
 
 
 def _population(model: Tables, key: str, dim: str, size: int, reader: Reader) -> np.ndarray:
@@ -78,7 +119,7 @@ def _population(model: Tables, key: str, dim: str, size: int, reader: Reader) ->
 
 
 def _reciprocal(
-    table: Table, people: np.ndarray, names: tuple[str, ...] | None
+    key: str, table: Table, people: np.ndarray, names: tuple[str, ...] | None
 ) -> tuple[Flows, tuple[str, ...]]:
     """The table made reciprocal, with its reader's doubts and how far it moved."""
     import pandas as pd
@@ -89,13 +130,17 @@ def _reciprocal(
     if len(names) != len(people):
         raise InputError(f"groups: {len(names)} names for {len(people)} groups. Give one for each.")
     groups = pd.DataFrame({"population": people}, names)
-    survey = read_survey(pd.DataFrame(table.values, names, names), groups, values="means")
+    try:
+        survey = read_survey(pd.DataFrame(table.values, names, names), groups, values="means")
+    except InputError as error:
+        raise InputError(f"{key}: {str(error).removeprefix('contacts: ')}") from None
+    survey = dataclasses.replace(survey, name=key)
     means = np.where(people[:, None] > 0, survey.reciprocal().values, 0)
-    means = Table(f"contacts: {table.name}", means, names, names).complete()
+    means = Table(f"{key}: {table.name}", means, names, names).complete()
     change = people[:, None] * np.nan_to_num(np.abs(means - table.values))
     moved = change.sum() / 2 / (people @ means.sum(axis=1))
     if moved < 1e-4:
-        note = "The contacts were reciprocal as given, to within 0.01%."
+        note = _AS_GIVEN
     else:
         i, j = np.unravel_index(np.nanargmax(np.abs(means - table.values)), means.shape)
         note = (

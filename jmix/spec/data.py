@@ -26,10 +26,12 @@ def with_data(spec: Spec, reader: Reader) -> tuple[Spec, tuple[str, ...]]:
         )
     if mixing.get("kind") == "observed" and mixing.keys() == {"kind"}:
         raise InputError('mixing: nothing was observed. Add contacts = "matrix.csv", or a fit.')
-    if "contacts" not in mixing or not isinstance(spec.model, Mapping):
+    if not mixing.keys() & {"contacts", "layers"} or not isinstance(spec.model, Mapping):
         return spec, ()
     if mixing.get("kind", "observed") != "observed":
-        raise InputError('contacts: they are an observed mixing. Write kind = "observed".')
+        raise InputError(
+            'kind: contacts and layers are an observed mixing. Write kind = "observed".'
+        )
     two_sex = model_class(spec.model, reader).two_sex
     filled = with_contacts(spec.model, mixing, reader, two_sex=two_sex)
     return spec.model_copy(update={"model": filled.model, "mixing": filled.mixing}), filled.notes

@@ -1,19 +1,22 @@
 """From `affinity = { draws = "valid" }` or `"near"` in [vary] to a range and a mixing for it."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from jmix.analysis.profile import partnerships, risks, without_preference
 from jmix.design.draws import MOST_SPREAD, Draws, Near, Side, Valid, ValidAlongLinks
+from jmix.design.names import Names
 from jmix.design.schema import RangeSpec
 from jmix.errors import InputError
 from jmix.mixing.flows import Flows, centred_affinity
+from jmix.mixing.layered import Layered
 from jmix.mixing.observed import Observed, TwoSexObserved
 from jmix.mixing.scaling import shortfall
 from jmix.models.base import Labels, Model
 from jmix.models.epidemic.mixed import Mixed
-from jmix.parameters import declared, replace
+from jmix.parameters import declared, lookup, replace
 
 MOST_GROUPS = 200
 
@@ -41,6 +44,15 @@ def check_draws(key: str, spec: RangeSpec) -> None:
         )
 
 
+def check_nothing_else_varies(keys: Iterable[str], names: Names) -> None:
+    """Refuse to vary a number of a mixing that draws replace. Layers keep their weights."""
+    layered = isinstance(getattr(names.model, "mixing", None), Layered)
+    for key in keys:
+        path = names.find(key).path
+        if path[0] == "mixing" and not (layered and path[1] == "weights"):
+            raise InputError(f"{key}: the whole mixing is drawn, so it cannot vary too. Delete it.")
+
+
 def drawing(spec: RangeSpec, typical: Model, labels: Labels) -> Drawing:
     """The draws for a study, made at the supplies that its typical member has at time 0."""
     if not isinstance(typical, Mixed):
@@ -52,6 +64,11 @@ def drawing(spec: RangeSpec, typical: Model, labels: Labels) -> Drawing:
     by_chance = partnerships(without_preference(typical))
     if by_chance is None or not by_chance.any():
         raise InputError("activity: no partnerships form, so there is no mixing to draw. Raise it.")
+    if isinstance(layered := typical.mixing, Layered):
+        whole = replace(typical, {("mixing",): Observed(layered.affinity, layered.supply)})
+        draws, plain, name = drawing(spec, whole, labels)
+        drawn = {("affinity",): plain.affinity, ("supply",): lookup(plain, ("supply",))}
+        return Drawing(draws, replace(layered, drawn), name)
     typical = typical.with_transmission()
     one_sex, total = not typical.two_sex, by_chance.sum()
     rows, columns = _sides(typical, by_chance / total, one_sex=one_sex)

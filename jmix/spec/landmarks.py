@@ -8,6 +8,7 @@ from jmix.analysis.catalogue import catalogue
 from jmix.analysis.ensemble import Inputs, Recorder
 from jmix.analysis.profile import look, risks
 from jmix.analysis.r0_range import r0_range
+from jmix.mixing.layered import Layered
 from jmix.mixing.processes import AdjustingMixing
 from jmix.models.epidemic.one_sex import OneSexContact
 from jmix.parameters import find
@@ -49,6 +50,7 @@ def whole_range(recorder: Recorder, probes: Inputs) -> dict[str, tuple[float, fl
         and np.ndim(model.transmission) < 2
         and model.sizes()["group"] <= _MOST_GROUPS
         and not isinstance(model.mixing, AdjustingMixing)
+        and not isinstance(model.mixing, Layered)
         and model.mixing.given_links() is None
         and (model.unknowns() or "r0" in recorder.outputs)
     ):

@@ -1,20 +1,24 @@
 """From a spec's [record] and [solve] tables to what is computed for each member."""
 
-from collections.abc import Collection
+import numpy as np
 
 from jmix.analysis.catalogue import choose_outputs, stored_name, stored_outputs
-from jmix.analysis.ensemble import Recorder
+from jmix.analysis.ensemble import Inputs, Recorder
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.outputs import Needs
 from jmix.analysis.simulate import make_settings
-from jmix.design.names import Names
+from jmix.design.derived import ROW, Derived
 from jmix.errors import InputError
+from jmix.parameters import FreeNumbers
+from jmix.spec.chain import Chain
 from jmix.spec.critical import critical_outputs
 from jmix.spec.schema import Spec
 from jmix.tables.values import numbers
 
 
-def make_recorder(spec: Spec, names: Names, varied: Collection[str]) -> Recorder:
+def make_recorder(spec: Spec, derived: Derived, inputs: Inputs) -> tuple[Recorder, Chain]:
+    """The baseline's recorder, and the gradients that are left to the chain rule."""
+    names, varied = derived.names, inputs.keys()
     solve, record, times, model = spec.solve, spec.record, spec.record.times, names.model
     if times is not None and not isinstance(times, int):
         times = numbers("times", times)
@@ -44,8 +48,35 @@ def make_recorder(spec: Spec, names: Names, varied: Collection[str]) -> Recorder
                 '"final_prevalence".'
             )
         if spec.sensitivity.method == "derivative":
-            slopes, parameters = scalars, [*varied, *(parameters or ())]
+            drawn = [name for name in varied if name not in derived.targets]
+            slopes, parameters = scalars, [*drawn, *(parameters or ())]
+    chain = Chain(derived)
+    if (slopes or elasticities) and (derived.formulas or names.others):
+        chain, parameters = _chained(derived, inputs, slopes, elasticities, parameters)
+        slopes = list(chain.slopes)
     gradients = Gradients.of(model, outputs, slopes, elasticities, parameters)
     options = solve.model_dump(exclude={"backend", "precision"})
     settings = make_settings(model, times=times, dtype=solve.precision, **options)
-    return Recorder(model, outputs, settings, solve.backend, solve.precision, gradients)
+    return Recorder(model, outputs, settings, solve.backend, solve.precision, gradients), chain
+
+
+def _chained(
+    derived: Derived,
+    inputs: Inputs,
+    slopes: list[str],
+    elasticities: list[str],
+    wanted: list[str] | None,
+) -> tuple[Chain, list[str]]:
+    """The chain for these names, and the model's parameters whose slopes it needs."""
+    names = derived.names
+    usual = [own.name for own in FreeNumbers.of(names.model).parameters]
+    if wanted is None:
+        wanted = [*usual, *(name for name in inputs if name in names.others and name != ROW)]
+    typical = {
+        name: inputs[name][:1] if name in inputs else np.asarray(names.find(name).value)[None]
+        for name in wanted
+        if name in names.others or name in derived.read
+    }
+    needed = [name for name in (*wanted, *derived.targets) if name not in names.others]
+    outputs = tuple(dict.fromkeys([*slopes, *elasticities]))
+    return Chain(derived, outputs, tuple(elasticities), typical), needed or usual[:1]

@@ -8,13 +8,18 @@ from pathlib import Path
 
 import jax
 
+from jmix.analysis.ensemble import Inputs, Recorder
+from jmix.analysis.simulate import check_model
 from jmix.errors import InputError, warn
-from jmix.parameters import declared, lookup
+from jmix.models.base import Labels
+from jmix.parameters import FreeNumbers, declared, lookup
+from jmix.spec.chain import Chain
 from jmix.spec.data import with_data
 from jmix.spec.members import members, names_of, with_first
 from jmix.spec.record import make_recorder
+from jmix.spec.scenarios import BASELINE, Scenario, about_scenario
 from jmix.spec.schema import Spec, Tables, locate, parse, read_spec
-from jmix.spec.study import Study
+from jmix.spec.study import Run, Study
 from jmix.spec.user_code import blaming_user_code
 from jmix.status import Status
 from jmix.tables.values import Reader
@@ -49,15 +54,17 @@ def load_study(source: SpecSource) -> Study:
 
 def resolve(spec: Spec, reader: Reader) -> Study:
     """Build and check the model, the design and the outputs."""
-    study = _study(*with_data(spec, reader), reader)
+    study = _study(spec, reader)
     if isinstance(spec.mixing, Mapping) and spec.mixing.keys() == {"fit"} and _lapses(study):
         note = warn(
             "The fitted phi turns invalid as the groups change in size, so the fit is taken as an "
             'observed mixing. To say so yourself, add kind = "observed" to [mixing].'
         )
         spec = spec.model_copy(update={"mixing": {"kind": "observed", **spec.mixing}})
-        study = _study(with_data(spec, reader)[0], (note,), reader)
-    _check_start(study)
+        study = dataclasses.replace(_study(spec, reader), notes=(note,))
+    for name, run in study.runs.items():
+        with about_scenario(name):
+            _check_start(run.recorder, run.inputs(study.all_probes), study.names.labels)
     return study
 
 
@@ -66,26 +73,54 @@ def _lapses(study: Study) -> bool:
     return bool((study.recorder(study.probes)["status"] == Status.INVALID_MIXING).all())
 
 
-def _study(spec: Spec, notes: tuple[str, ...], reader: Reader) -> Study:
-    model, design, given = members(spec, reader)
-    probes = design.probes()
+def _study(written: Spec, reader: Reader) -> Study:
+    spec, notes = with_data(written, reader)
+    names, scenarios, design, derived, given, more_notes = members(spec, written, reader)
+    for drawn in design.extremes() if derived.formulas else ():
+        derived(drawn)
+    probes, as_given = derived(design.probes()), names.model
     # From here on the model stands for any member. Its varied parameters are placeholders.
-    names = names_of(with_first(model, given.inputs if given else probes), reader.labels)
+    model = with_first(as_given, given.inputs if given else names.of_the_model(probes))
+    names = names_of(model, reader.labels).with_others(names.others)
+    derived = dataclasses.replace(derived, names=names)
     with jax.enable_x64(spec.solve.precision == "float64"):
-        names.model.check_equations()
-        recorder = make_recorder(spec, names, probes.keys())
-    if names.model.keeps_given_mixing:
-        recorder = dataclasses.replace(recorder, given_mixing=lookup(model, ("mixing",)))
-    recorder.check_r0(probes)
+        model.check_equations()
+        recorder, chain = make_recorder(spec, derived, probes)
+    if model.keeps_given_mixing:
+        recorder = dataclasses.replace(recorder, given_mixing=lookup(as_given, ("mixing",)))
+    recorder.check_r0(names.of_the_model(probes))
+    runs = {BASELINE: Run(recorder, {found.name: found.name for found in declared(model)})}
+    for name, scenario in scenarios.items():
+        with about_scenario(name):
+            runs[name] = _run_of(scenario, runs[BASELINE], probes, chain)
     record = spec.record.model_dump(
         mode="json", exclude={"outputs", "times"}, exclude_defaults=True
     )
-    return Study(design, recorder, names, record, notes, given)
+    return Study(design, chain, runs, scenarios, record, (*notes, *more_notes), given)
 
 
-def _check_start(study: Study) -> None:
+def _run_of(scenario: Scenario, baseline: Run, probes: Inputs, chain: Chain) -> Run:
+    recorder, names = baseline.recorder, chain.derived.names
+    own = {known: probes[name] for name, known in scenario.names.items() if name in probes}
+    model = with_first(scenario.applied(recorder.model), own)
+    with jax.enable_x64(recorder.precision == "float64"):
+        check_model(model, names.sizes)
+        model.check_equations()
+    if recorder.settings:
+        for change in scenario.changes:
+            change.check_covers(recorder.settings.until)
+    gradients = recorder.gradients
+    if gradients.outputs:
+        moved = [*chain.typical, *chain.derived.targets]
+        shifted = [each.name for each in gradients.shifts.parameters]
+        shifted += [known for name, known in scenario.names.items() if name in moved]
+        gradients = dataclasses.replace(gradients, shifts=FreeNumbers.of(model, shifted))
+    recorder = dataclasses.replace(recorder, model=model, gradients=gradients)
+    return Run(recorder, {**baseline.names, **scenario.names})
+
+
+def _check_start(recorder: Recorder, probes: Inputs, labels: Labels) -> None:
     """Refuse a mixing with which no member can start, and a back end that cannot serve."""
-    recorder, probes = study.recorder, study.probes
     first = {name: values[:1] for name, values in probes.items()}
     if recorder.status_at_start(first).all() and recorder.status_at_start(probes).all():
         own = [found.name for found in declared(recorder.model) if found.path[0] == "mixing"]
@@ -99,7 +134,7 @@ def _check_start(study: Study) -> None:
         )
         with jax.enable_x64(True):
             model = recorder.member(probes | affinities if hopeless else probes, 0).at(0.0)
-            cause = model.explain(0.0, model.initial_state(), study.names.labels)
+            cause = model.explain(0.0, model.initial_state(), labels)
         if hopeless:
             raise InputError(
                 f"{own[0] if len(own) == 1 else 'mixing'}: not valid at the start. {cause}"

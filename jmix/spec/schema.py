@@ -1,18 +1,19 @@
 """The tables of a spec, and errors that point at the offending line."""
 
+import difflib
 import os
 import re
 import tomllib
 import typing
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pydantic
 from pydantic_core import ErrorDetails
 
-from jmix.design.schema import DesignSpec, Number, RangeSpec, SensitivitySpec, SpecTable
+from jmix.design.schema import DesignSpec, Number, PriorSpec, RangeSpec, SensitivitySpec, SpecTable
 from jmix.errors import InputError, suggest
 from jmix.tables.cells import decode, read_bytes
 
@@ -20,6 +21,9 @@ from jmix.tables.cells import decode, read_bytes
 Tables = Mapping[str, Any]
 # Characters that look like a space, a quotation mark or a minus sign, or like nothing.
 _LOOKALIKE = re.compile(r"[^\S \t]|[\u200b-\u200d\u2060\u2018\u2019\u201c\u201d\u2212]")
+
+
+_QUOTES = "[\"']"
 
 
 class SolveSpec(SpecTable):
@@ -42,6 +46,12 @@ class RecordSpec(SpecTable):
     critical: dict[str, tuple[Number, Number]] = pydantic.Field(default_factory=dict)
 
 
+class ScenarioSpec(SpecTable):
+    model: dict[str, Any] = pydantic.Field(default_factory=dict)
+    mixing: dict[str, Any] = pydantic.Field(default_factory=dict)
+    interventions: list[Any] = pydantic.Field(default_factory=list)
+
+
 class Spec(SpecTable):
     """A spec as written. The model and mixing are checked against their own parameters later."""
 
@@ -49,16 +59,45 @@ class Spec(SpecTable):
     mixing: Any = None
     interventions: list[Any] = pydantic.Field(default_factory=list)
     vary: dict[str, RangeSpec] = pydantic.Field(default_factory=dict)
+    derive: dict[str, str] = pydantic.Field(default_factory=dict)
+    scenarios: dict[str, ScenarioSpec] = pydantic.Field(default_factory=dict)
     design: DesignSpec = DesignSpec()
     solve: SolveSpec = SolveSpec()
     record: RecordSpec = RecordSpec()
     sensitivity: SensitivitySpec | None = None
 
 
+def _is_a_value(table: Tables) -> bool:
+    return not table or bool(table.keys() & {"file", "kind"})
+
+
+def _holds_ranges(table: Tables) -> bool:
+    """Whether it holds the ranges of names such as `weights.school`, and is not itself one."""
+    inner = [own for own in table.values() if isinstance(own, Mapping)]
+    prior = any(own.keys() & PriorSpec.model_fields.keys() for own in inner)
+    return 0 < len(inner) == len(table) and not prior and not table.keys() & {"values"}
+
+
+def flattened(table: Tables, is_value: Callable[[Tables], bool] = _is_a_value) -> dict[str, Any]:
+    """Without quotation marks, TOML reads weights.school as a table in a table. Undo that."""
+    flat = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping) and not is_value(value):
+            flat |= {f"{key}.{name}": own for name, own in flattened(value, is_value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
 def parse(tables: Tables) -> Spec:
     """A spec from its tables."""
+    tables = dict(tables)
+    if isinstance(vary := tables.get("vary"), Mapping):
+        tables["vary"] = flattened(vary, lambda table: not _holds_ranges(table))
+    if isinstance(derive := tables.get("derive"), Mapping):
+        tables["derive"] = flattened(derive)
     try:
-        return Spec.model_validate(dict(tables))
+        return Spec.model_validate(tables)
     except pydantic.ValidationError as failure:
         # A misspelt key also shows as a missing one, and is the more useful of the two.
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
@@ -70,7 +109,9 @@ def _explain(error: ErrorDetails) -> str:
     key, table = path[-1], _table_at(path[:-1])
     if error["type"] == "extra_forbidden":
         homes = [name for name in Spec.model_fields if key in _table_at([name]).model_fields]
-        if homes and _table_at(homes[:1]) is not Spec:
+        if table is RangeSpec:
+            return f"{path[1]}: there is no range {key!r}. {_suggest_range(key)}"
+        if homes and _table_at(homes[:1]) is not Spec and table is not PriorSpec:
             return f"{key}: misplaced. Move it to [{homes[0]}]."
         place = f"key in [{path[0]}]" if path[:-1] else "table"
         return f"{key}: unknown {place}. {suggest(key, table.model_fields)}"
@@ -78,6 +119,10 @@ def _explain(error: ErrorDetails) -> str:
         return f"{path[1]}: {key} needs two finite numbers. Write {{ {key} = [low, high] }}."
     if path[:2] == ["record", "critical"]:
         return "critical: give each parameter the range to search, as in { transmission = [0, 2] }."
+    if path[0] == "derive" and len(path) == 2:
+        return f'{key}: got {error["input"]!r}. Give a formula in quotes, as in "1 / days".'
+    if path[0] == "vary" and _table_at(path) is PriorSpec and len(path) == 3:
+        return f"{path[1]}: give {key} a table, as in {{ {key} = {{ mean = 0.4, sd = 0.1 }} }}."
     if key == "interventions":
         return "interventions: give each one a table of its own, headed [[interventions]]."
     if error["type"] == "missing":
@@ -95,13 +140,26 @@ def _explain(error: ErrorDetails) -> str:
     return f"{key}: got {error['input']!r}. It must be {wanted.replace('a integer', 'an integer')}."
 
 
+def _suggest_range(word: str) -> str:
+    """A respelling only if it is a slip of the pen: another distribution would be another study."""
+    choices = [name for name in RangeSpec.model_fields if name not in ("points", "spread")]
+    letters = {name.replace("_", ""): name for name in RangeSpec.model_fields}
+    near = difflib.get_close_matches(re.sub("[^a-z]", "", word.lower()), letters, 1, 0.85)
+    return f"Did you mean {letters[near[0]]!r}?" if near else f"Choose from: {', '.join(choices)}."
+
+
 def _table_at(path: list[str]) -> type[SpecTable]:
     if path[:1] == ["vary"] and len(path) > 1:
-        return RangeSpec
+        prior = path[2:3] and path[2] in ("normal", "lognormal", "gamma", "beta")
+        return PriorSpec if prior else RangeSpec
+    if path[:1] == ["scenarios"] and len(path) > 1:
+        return ScenarioSpec
     annotation = Spec.model_fields[path[0]].annotation if path else None
     kinds = (annotation, *typing.get_args(annotation))
     tables = (
-        k for k in kinds if isinstance(k, type) and issubclass(k, SpecTable) and k is not RangeSpec
+        k
+        for k in kinds
+        if isinstance(k, type) and issubclass(k, SpecTable) and k not in (RangeSpec, ScenarioSpec)
     )
     return next(tables, Spec)
 
@@ -136,10 +194,46 @@ def _explain_syntax(error: str, text: str) -> str:
 
 
 def locate(error: InputError, path: str | os.PathLike[str], text: str) -> InputError:
-    """The error with the file's name, and the line that sets its key if just one does."""
-    key = re.escape(str(error).split(": ")[0].split(".")[-1])
+    """The error with the file's name, and the line that sets its key if that can be told.
+
+    A key such as `scenarios.closure.population` is sought under that scenario's own heading.
+    """
+    name = str(error).split(": ")[0]
+    lines = list(enumerate(text.splitlines(), 1))
+    if scenario := re.match(r"scenarios\.[^.]+", name):
+        lines = _under(scenario[0], lines) or lines
+    last = name.split(".")[-1]
+    found = _setting(re.escape(name), lines) or _setting(re.escape(last), lines)
+    if not found and last == "series":
+        found = _setting("times", lines)
+    # A range or a formula overrules a value, and `until` may be the run's or an intervention's.
+    for heading in ("derive", "vary", "interventions"):
+        if len(found) > 1 and (own := _setting(re.escape(last), _under(heading, lines))):
+            about = {"derive": "formula|derive|range|name", "vary": "range|distribution"}
+            found = own if re.search(about.get(heading, "intervention"), str(error)) else found
+    return _on_line(error, path, found)
+
+
+Line = tuple[int, str]
+
+
+def _setting(key: str, lines: list[Line]) -> list[Line]:
     sets = re.compile(rf"^\s*(\[+\s*{key}\s*\]|[^#]*(?<![\w.])[\"']?{key}[\"']?\s*=)")
-    lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if sets.match(line)]
+    return [line for line in lines if sets.match(line[1])]
+
+
+def _under(heading: str, lines: list[Line]) -> list[Line]:
+    """The lines of a table, and of the tables within it."""
+    within, found = False, []
+    for number, line in lines:
+        if opening := re.match(r"\s*\[+([\w.\"' -]+)\]", line):
+            within = f"{re.sub(_QUOTES, '', opening[1]).strip()}.".startswith(f"{heading}.")
+        if within:
+            found.append((number, line))
+    return found
+
+
+def _on_line(error: InputError, path: str | os.PathLike[str], lines: list[Line]) -> InputError:
     if len(lines) != 1:
         return InputError(f"{path}: {error}")
     ((number, line),) = lines

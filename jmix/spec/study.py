@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ from jmix.design import designs
 from jmix.design.names import Names
 from jmix.parameters import Dims, axis_of
 from jmix.solve.problem import Results
+from jmix.spec.chain import Chain
 from jmix.spec.describe import describe_model
 from jmix.spec.landmarks import Given, given_member, whole_range
+from jmix.spec.scenarios import BASELINE, Scenario
 from jmix.spec.schema import Tables
 
 
@@ -25,62 +28,109 @@ class Variable(NamedTuple):
     dtype: str
 
 
+class Run(NamedTuple):
+    """How one scenario is computed."""
+
+    recorder: Recorder
+    # From the study's name for each of its model's numbers to the model's own.
+    names: Mapping[str, str]
+
+    def inputs(self, inputs: Inputs) -> Inputs:
+        """Those of the study's inputs that its model takes."""
+        return {self.names[name]: values for name, values in inputs.items() if name in self.names}
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
     """A pure function from members' indices to their inputs and outputs."""
 
     design: designs.Design
-    recorder: Recorder
-    names: Names
+    chain: Chain
+    # The baseline first, and then each of the scenarios.
+    runs: Mapping[str, Run]
+    scenarios: Mapping[str, Scenario]
     # The keys of [record] beyond outputs and times.
     record: Tables
     # What a reader of the result should know about its data.
     notes: tuple[str, ...] = ()
     given: Given | None = None
 
+    @property
+    def names(self) -> Names:
+        return self.chain.derived.names
+
+    @property
+    def recorder(self) -> Recorder:
+        """The baseline's."""
+        return self.runs[BASELINE].recorder
+
     def compute(self, start: int, stop: int, threads: int | None = None) -> Results:
         """Everything that is stored of the members from `start` up to `stop`."""
-        inputs = self.design.inputs(start, stop)
-        return inputs | self.design.marks(start, stop) | self.recorder(inputs, threads)
+        inputs, each = self.chain.derived(self.design.inputs(start, stop)), []
+        for run in self.runs.values():
+            results = run.recorder(run.inputs(inputs), threads)
+            if len(results["status"]) < stop - start:
+                # Nothing that this scenario takes varies, so one member stands for all.
+                results = {name: np.repeat(own, stop - start, 0) for name, own in results.items()}
+            each.append(results | self.chain(inputs, results, run.names))
+        if self.scenarios:
+            each = [{name: np.stack([own[name] for own in each], axis=1) for name in each[0]}]
+        return inputs | self.design.marks(start, stop) | each[0]
 
     def attributes(self) -> dict[str, object]:
         """What a result keeps beside its spec, for its summary and its figures."""
         found = {
             "notes": list(self.notes),
+            "own_names": [name for name in self.all_probes if not self._is_taken(name)],
             "given_mixing": self.given and given_member(self.recorder, self.given),
             "all_mixing": whole_range(self.recorder, self.probes),
         }
         return self.design.attributes() | {name: own for name, own in found.items() if own}
 
+    def _is_taken(self, name: str) -> bool:
+        return any(name in run.names for run in self.runs.values())
+
     @functools.cached_property
+    def all_probes(self) -> Inputs:
+        """A few members' inputs from all over the design, for checks before solving."""
+        return self.chain.derived(self.design.probes())
+
+    @property
     def probes(self) -> Inputs:
-        return self.design.probes()
+        """Those of them that the baseline's recorder takes."""
+        return self.runs[BASELINE].inputs(self.all_probes)
 
     @functools.cached_property
     def variables(self) -> dict[str, Variable]:
         """The result's variables. `status` comes last, since it marks the others as written."""
         recorder, variables = self.recorder, {}
-        for name, values in self.probes.items():
+        lead = ("scenario",) if self.scenarios else ()
+
+        def add(name: str, role: str, meaning: str, dims: Dims = (), dtype: str = "int8") -> None:
+            variables[name] = Variable(role, meaning, (*lead, *dims), dtype)
+
+        for name, values in self.all_probes.items():
             dims = self.names.dims(name, values.shape[1:])
             variables[name] = Variable("input", name.replace("_", " "), dims, "float64")
         for name, output in recorder.outputs.items():
-            variables[name] = Variable("output", output.meaning, output.dims, recorder.precision)
-        for name, meaning, dims in recorder.gradients.variables(recorder.model, self.names.sizes):
-            variables[name] = Variable("gradient", meaning, dims, recorder.precision)
+            add(name, "output", output.meaning, output.dims, recorder.precision)
+        direct = recorder.gradients.variables(recorder.model, self.names.sizes)
+        for name, meaning, dims in (*direct, *self.chain.variables()):
+            add(name, "gradient", meaning, dims, recorder.precision)
         for name in recorder.gradients.outputs:
-            variables[f"d_{name}_exists"] = Variable(
-                "flag", f"1 if {name} has all its derivatives", (), "int8"
-            )
+            add(f"d_{name}_exists", "flag", f"1 if {name} has all its derivatives")
         for name in self.design.marks(0, 1):
             variables[name] = Variable("design", name.replace("_", " "), (), "int16")
         if any(output.needs.trajectory for output in recorder.outputs.values()):
-            variables["stiff"] = Variable("flag", "1 if solved by the implicit method", (), "int8")
-        return variables | {"status": Variable("status", "how the member ended", (), "int8")}
+            add("stiff", "flag", "1 if solved by the implicit method")
+        add("status", "status", "how the member ended")
+        return variables
 
     @functools.cached_property
     def coordinates(self) -> dict[str, np.ndarray]:
         """The labels along every dimension but `member`."""
-        found, labels = {}, self.recorder.model.labels(self.names.labels)
+        labels = {**self.recorder.model.labels(self.names.labels), "scenario": list(self.runs)}
+        found = {}
         sizes = dict(self.names.sizes)
         for output in self.recorder.outputs.values():
             sizes |= dict(zip(output.dims[::-1], output.shape[::-1], strict=False))
@@ -102,9 +152,17 @@ class Study:
         solve = dataclasses.asdict(recorder.settings) if recorder.settings else {}
         times = {"times": list(saved)} if (saved := solve.pop("times", ())) else {}
         solve = {key: value for key, value in solve.items() if value is not None}
+        further = {
+            "derive": {formula.key: formula.text for formula in self.chain.derived.formulas},
+            "scenarios": {
+                name: scenario.describe(self.runs[name].recorder.model)
+                for name, scenario in self.scenarios.items()
+            },
+        }
         return {
             **describe_model(recorder.as_given(), self.names.labels),
             **self.design.describe(),
+            **{key: table for key, table in further.items() if table},
             "solve": solve | {"backend": recorder.backend, "precision": recorder.precision},
             "record": {"outputs": list(recorder.outputs), **times, **self.record},
         }
