@@ -10,10 +10,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jmix.errors import InputError, suggest
-from jmix.plot import panels
+from jmix.plot import panels, scenarios
 from jmix.plot.canvas import Figure, canvas
 from jmix.plot.panels import Series, words
 from jmix.plot.sensitivity import bars, over_entries
+from jmix.results.comparison import baseline, compared, paired, scenario_names
 from jmix.results.coverage import attribute
 from jmix.results.opening import ResultSource, named, open_result
 from jmix.results.sensitivity import has_indices, index_names, sensitivity_indices
@@ -42,7 +43,8 @@ def plot_result(
         kind: "trajectories" with quantile bands; outputs against the "inputs" that move them
             most; outputs against "assortativity"; "matrices", which are phi and p of the members
             with the lowest and the highest output; or an "overview" of all four. For a
-            sensitivity job, that and "sensitivity" draw its indices.
+            sensitivity job, that and "sensitivity" draw its indices. With scenarios, that and
+            "scenarios" compare them, and the other kinds draw the baseline.
         outputs: which to draw. By default, the first that were recorded.
 
     >>> import jmix
@@ -76,7 +78,9 @@ def plot_result(
     chosen = list(outputs or telling or recorded)
 
     if has_indices(result) and kind in ("overview", "sensitivity"):
-        rows, sample = _sensitivity(result, chosen), result
+        rows, sample = _sensitivity(baseline(result), chosen), result
+    elif scenario_names(result) and kind in ("overview", "scenarios"):
+        rows = _scenarios(sample, list(outputs or recorded))
     elif kind == "overview":
         rows = [row for draw in _KINDS.values() for row in draw(sample, chosen)[:1]]
         if len(rows) > 2 and len(rows[0].panels) == 1 and len(rows[1].panels) < _MOST_COLUMNS:
@@ -86,7 +90,7 @@ def plot_result(
                 )
             ]
     else:
-        rows = _KINDS[kind](sample, chosen) if kind in _KINDS else []
+        rows = _KINDS[kind](baseline(sample), chosen) if kind in _KINDS else []
     if not rows:
         raise InputError(
             f"kind: this result has nothing to draw as {kind}. {_NEEDS.get(kind, '')}".strip()
@@ -103,7 +107,11 @@ def plot_result(
             ):
                 draw(axes)
         drawn, members = sample.sizes["member"], result.sizes["member"]
-        note = f"{drawn:,} of {members:,} members drawn. An orange line joins medians."
+        note = f"{drawn:,} of {members:,} members drawn."
+        if not scenario_names(result):
+            note += " An orange line joins medians."
+        elif kind not in ("overview", "scenarios") or sample is result:
+            figure.suptitle("In the baseline")
         figure.supxlabel(
             f"From {members:,} members" if sample is result else note,
             x=0.99,
@@ -172,23 +180,53 @@ def _cloud(
         axes.annotate(given["name"], place, (-9, -9), textcoords="offset points", ha="right")
 
 
+def _varied(sample: xr.Dataset) -> list[tuple[str, Series]]:
+    series = _series(sample, named(sample, "input"))
+    return [(name, values) for name, values in series.items() if np.ptp(values) and name != "seed"]
+
+
+def _pull(x: tuple[str, Series], y: Series) -> float:
+    """The spread of an output's mean rank over slices of an input."""
+    slices = np.array_split(y.argsort().argsort()[x[1].argsort(kind="stable")], min(8, len(y)))
+    return float(np.var([part.mean() for part in slices]))
+
+
+def _scenarios(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
+    """Against the mixing where that varies, and against the input that matters most."""
+    curves = [name for name in outputs if sample[name].dims[2:] == ("time",)][:3]
+    if not curves:
+        sample = with_outputs(sample, ["prevalence"])
+        curves = ["prevalence"] if "prevalence" in sample else []
+    plain = baseline(sample)
+    inputs = [x for x in _varied(plain) if not x[0].startswith("affinity[")]
+    if "affinity" in named(plain, "input"):
+        plain = with_outputs(plain, ["assortativity"])
+    mixing = []
+    if "assortativity" in plain and _varies(plain["assortativity"]):
+        mixing = [("assortativity of the baseline", plain["assortativity"].values)]
+    rows = []
+    for name in (name for name in compared(sample) if name in outputs and name != "assortativity"):
+        values = paired(sample, name)
+        if np.allclose(values, values[:, :1], 1e-9, 0):
+            continue
+        pull = functools.partial(_pull, y=values[:, -1] - values[:, 0])
+        against = [*mixing, *sorted(inputs, key=pull, reverse=True)[:1]] or [None]
+        drawn: list[Panel] = [
+            functools.partial(scenarios.changes, sample=sample, output=name, x=x) for x in against
+        ]
+        drawn.append(functools.partial(scenarios.shares, sample=sample, output=name))
+        rows.append(Row(f"{words(name).capitalize()}, against each member's own baseline", drawn))
+    drawn = [functools.partial(scenarios.over_time, array=sample[name]) for name in curves]
+    return [Row("Over time", drawn), *rows[:3]] if drawn else rows[:3]
+
+
 def _against_inputs(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
-    inputs = [
-        pair
-        for pair in _series(sample, named(sample, "input")).items()
-        if np.ptp(pair[1]) and pair[0] != "seed"
-    ]
+    inputs = _varied(sample)
     # Among too many entries for the members, some follow any output by chance.
     crowded = 4 * len(inputs) > sample.sizes["member"]
     rows = []
     for y in _answers(sample, outputs)[:5] if inputs else ():
-        ranks = y[1].argsort().argsort()
-
-        def pull(x: tuple[str, Series], ranks: np.ndarray = ranks) -> float:
-            """The spread of the output's mean rank over slices of the input."""
-            slices = np.array_split(ranks[x[1].argsort(kind="stable")], min(8, len(ranks)))
-            return float(np.var([part.mean() for part in slices]))
-
+        pull = functools.partial(_pull, y=y[1])
         if len(inputs) <= _MOST_COLUMNS or not crowded:
             strongest = sorted(inputs, key=pull, reverse=True)[:_MOST_COLUMNS]
             which = "the inputs that move it most" if len(inputs) > len(strongest) else "the inputs"
@@ -267,6 +305,7 @@ _KINDS = {
     "matrices": _matrices,
 }
 _NEEDS = {
+    "scenarios": "It needs [scenarios], and an output that is one number.",
     "sensitivity": "It needs indices from jmix sensitivity: see jmix show.",
     "trajectories": 'Give until in [solve], and record "prevalence" at some times.',
     "assortativity": 'Vary something, and record "assortativity" and another output.',

@@ -53,7 +53,9 @@ class Chunks:
         folder = self.folder / "status" / "c"
         names = os.listdir(folder) if folder.is_dir() else ()
         count = -(-self.layout.members // self.layout.chunk)
-        return {int(name) for name in names if name.isdecimal() and int(name) < count}
+        found = (int(name) for name in names if name.isdecimal() and int(name) < count)
+        # With scenarios a chunk's name is a folder, which is there before its file is.
+        return set(filter(self.is_marked, found))
 
     def is_marked(self, index: int) -> bool:
         return (self.folder / self.layout.key("status", index)).exists()

@@ -12,6 +12,7 @@ import xarray as xr
 from jmix.analysis import indices
 from jmix.design.sensitivity import MORRIS_STEP
 from jmix.errors import InputError
+from jmix.results.comparison import scenario_names
 from jmix.results.opening import ResultSource, blocks, named, open_result
 from jmix.status import Status
 from jmix.text import align
@@ -53,7 +54,8 @@ def sensitivity_indices(result: ResultSource, *, confidence: float = 0.95) -> xr
     """The indices of a sensitivity job, from its Dataset or its folder.
 
     Each index has the dimensions `output` and `factor`, and comes with `_low` and `_high`, the ends
-    of its confidence interval. The first is the one to rank by. A row of the design with a failed
+    of its confidence interval. With scenarios, `scenario` comes first.
+    The first is the one to rank by. A row of the design with a failed
     member is left out whole and counted in `rows_lost`; above 1% of rows, the indices are NaN.
     They are NaN too for an output that varies by no more than rounding or the solver's tolerance.
     The attribute `withheld` gives each such output's reason, as JSON.
@@ -81,6 +83,18 @@ def sensitivity_indices(result: ResultSource, *, confidence: float = 0.95) -> xr
         raise InputError(
             f"confidence: got {confidence}. Give a number between 0 and 1, such as 0.95."
         )
+    if scenarios := scenario_names(result):
+        each = [
+            sensitivity_indices(result.sel(scenario=name), confidence=confidence)
+            for name in scenarios
+        ]
+        withheld = {
+            f"{output} in {name}": reason
+            for name, own in zip(scenarios, each, strict=True)
+            for output, reason in json.loads(own.attrs["withheld"]).items()
+        }
+        joined = xr.concat(each, xr.DataArray(scenarios, dims="scenario"))
+        return joined.assign_attrs(withheld=json.dumps(withheld))
     factors, method = (
         json.loads(result.attrs["factors"]),
         json.loads(result.attrs["spec"])["sensitivity"]["method"],
@@ -195,18 +209,22 @@ def _entries(array: xr.DataArray, factor: Mapping[str, Any]) -> np.ndarray:
     return array.values[:, *np.transpose(factor["entries"]).astype(int)].reshape(len(array), -1)
 
 
+def _span(values: np.ndarray, factor: Mapping[str, Any]) -> np.ndarray | float:
+    """The whole range in units of the value, or for a distribution what stands for it."""
+    if weight := factor.get("weight"):
+        return np.pi * np.sqrt(np.polynomial.polynomial.polyval(values, weight))
+    low, high = factor["range"]
+    return values * np.log(high / low) if factor["logarithmic"] else high - low
+
+
 def _squared_slopes(block: xr.Dataset, name: str, factors: list[Mapping[str, Any]]) -> np.ndarray:
     block = block[
         [key for each in factors for key in (each["parameter"], f"d_{name}_d_{each['parameter']}")]
     ].load()
     columns = []
     for each in factors:
-        (low, high), parameter = each["range"], each["parameter"]
-        span = (
-            _entries(block[parameter], each) * np.log(high / low)
-            if each["logarithmic"]
-            else high - low
-        )
+        parameter = each["parameter"]
+        span = _span(_entries(block[parameter], each), each)
         columns.append(
             np.sum((_entries(block[f"d_{name}_d_{parameter}"], each) * span) ** 2, axis=1)
         )
@@ -227,22 +245,22 @@ def ranking(result: xr.Dataset) -> list[str]:
     """The lines that a summary gives to a sensitivity job."""
     if (result["status"].values == Status.NOT_COMPUTED).any():
         return ["The indices come once every member is computed."]
-    found = sensitivity_indices(result)
-    lines = [
-        f"{_TITLES[found.attrs['method']]}.",
-        f"From {found.attrs['rows']:,} rows, with 95% intervals.",
-    ]
-    for output in found["output"].values:
-        lines += ["", *_table(ranked(found, output), str(output))]
-    return lines
+    parts = {f" in {name}": result.sel(scenario=name) for name in scenario_names(result)}
+    tables = []
+    for where, part in (parts or {"": result}).items():
+        found = sensitivity_indices(part)
+        for output in found["output"].values:
+            tables += ["", *_table(ranked(found, output), str(output), f"{output}{where}")]
+    rows = f"From {found.attrs['rows']:,} rows, with 95% intervals."
+    return [f"{_TITLES[found.attrs['method']]}.", rows, *tables]
 
 
-def _table(own: xr.Dataset, output: str) -> list[str]:
+def _table(own: xr.Dataset, output: str, title: str) -> list[str]:
     names, lost = index_names(own), int(own["rows_lost"])
     if reason := json.loads(own.attrs["withheld"]).get(output):
-        return [f"{output}: no indices, since {reason}."]
+        return [f"{title}: no indices, since {reason}."]
     if not own[names[0]].any():
-        return [f"{output}: it varies, but this method sees no factor's effect. Try another."]
+        return [f"{title}: it varies, but this method sees no factor's effect. Try another."]
 
     def cell(name: str, place: int) -> str:
         value, low, high = (float(own[name + end][place]) for end in ("", "_low", "_high"))
@@ -253,7 +271,7 @@ def _table(own: xr.Dataset, output: str) -> list[str]:
     shown = range(min(len(factors), _MOST_FACTORS_SHOWN))
     lines = align(
         [
-            [output, *(name.replace("_", " ") for name in names)],
+            [title, *(name.replace("_", " ") for name in names)],
             *([f"  {factors[i]}", *(cell(name, i) for name in names)] for i in shown),
         ]
     )

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from jmix.results.comparison import baseline, comparison, scenario_names
 from jmix.results.coverage import attribute, coverage, drawn
 from jmix.results.opening import ResultSource, blocks, named, open_result
 from jmix.results.sensitivity import has_indices, ranking
 from jmix.status import Status
-from jmix.text import Text, align, number
+from jmix.text import Text, align, number, percent
 
 # Quantiles of a larger result come from a random sample of about this many members.
 MOST_MEMBERS_SORTED = 2**17
@@ -76,25 +77,38 @@ def summarise(result: ResultSource) -> str:
     ...
     """
     result = open_result(result)
-    members = result.sizes["member"]
-    outputs = named(result, "output")
-    spreads = {
-        name: _Spread(name, result[name]) for name in outputs if "time" not in result[name].dims
-    }
+    lines = [_heading(result), *_assumptions(result), ""]
+    if names := scenario_names(result):
+        lines += ["In the baseline:", *_outputs(baseline(result)), "", *comparison(result)]
+        for name in names:
+            lines += _failures(result.sel(scenario=name), f"{name}: ")
+    else:
+        lines += [*_outputs(result), *_failures(result, "")]
+    lines += [*_gradients(result), _speed(result)]
+    if has_indices(result):
+        lines += ["", *ranking(result)]
+    return Text("\n".join(lines))
+
+
+def _statuses(result: xr.Dataset) -> collections.Counter[int]:
     counts: collections.Counter[int] = collections.Counter()
     for block in blocks(result[["status"]]):
         found, many = np.unique(block["status"].values, return_counts=True)
         counts.update(dict(zip(found.tolist(), many.tolist(), strict=True)))
-    solved = counts[Status.SUCCESS]
-    above = stiff = 0
-    sampled, random = False, np.random.default_rng(0)
-    for block in blocks(
-        result[[*spreads, *(name for name in ("status", "stiff") if name in result)]]
-    ):
+    return counts
+
+
+def _outputs(result: xr.Dataset) -> list[str]:
+    """The table of the outputs among the solved members, and what there is to say of it."""
+    outputs, solved = named(result, "output"), _statuses(result)[Status.SUCCESS]
+    spreads = {
+        name: _Spread(name, result[name]) for name in outputs if "time" not in result[name].dims
+    }
+    above, sampled, random = 0, False, np.random.default_rng(0)
+    for block in blocks(result[[*spreads, "status"]]):
         good = block["status"].values == Status.SUCCESS
         if not good.any():
             continue
-        stiff += int(block["stiff"].values[good].sum()) if "stiff" in block else 0
         for name, spread in spreads.items():
             values = block[name].values
             values = values if good.all() else values[good]
@@ -103,7 +117,7 @@ def summarise(result: ResultSource) -> str:
             sampled |= share < 1
             above += int((values > 1).sum()) if name == "r0" else 0
 
-    lines = [_heading(result), *_assumptions(result), ""]
+    lines = []
     if solved and spreads:
         lines += [*_table(result, list(spreads.values())), ""]
         if (most := max(spread.groups for spread in spreads.values())) > MOST_GROUPS_LISTED:
@@ -114,7 +128,7 @@ def summarise(result: ResultSource) -> str:
                 "exact."
             )
     if solved and "r0" in spreads:
-        lines.append(f"R0 > 1 in {_percent(above, solved)} of the solved members.")
+        lines.append(f"R0 > 1 in {percent(above, solved)} of the solved members.")
     if solved:
         lines += coverage(result, {name: (s.low[0], s.high[0]) for name, s in spreads.items()})
     for name, spread in spreads.items():
@@ -122,22 +136,33 @@ def summarise(result: ResultSource) -> str:
             lines.append(f"{name} does not exist, and is NaN, in {spread.absent:,} cases.")
     if over_time := [name for name in outputs if name not in spreads]:
         lines.append(f"Saved at {result.sizes['time']} times: {', '.join(over_time)}.")
+    return lines
+
+
+def _failures(result: xr.Dataset, prefix: str) -> list[str]:
+    members, counts = result.sizes["member"], _statuses(result)
+    solved = counts[Status.SUCCESS]
     failed = members - solved - counts[Status.NOT_COMPUTED]
-    lines.append(f"Solved {solved:,} of {members:,}; {f'{failed:,}' if failed else 'none'} failed.")
+    failures = f"{failed:,}" if failed else "none"
+    lines = [f"{prefix}Solved {solved:,} of {members:,}; {failures} failed."]
     for status in Status:
         if status and counts[status]:
             cause = status.name.lower().replace("_", " ")
             lines.append(
-                f"  {counts[status]:,} {cause} ({_percent(counts[status], members)}): "
+                f"  {counts[status]:,} {cause} ({percent(counts[status], members)}): "
                 f"{status.advice}."
             )
-    if stiff:
+    if "stiff" in result and (stiff := _flagged(result, "stiff", 1)):
         lines.append(f"  {stiff:,} were solved by the implicit method, as stiff.")
-    lines += _gradients(result)
-    lines.append(_speed(result))
-    if has_indices(result):
-        lines += ["", *ranking(result)]
-    return Text("\n".join(lines))
+    return lines
+
+
+def _flagged(result: xr.Dataset, flag: str, value: int) -> int:
+    """How many solved members have this value of a flag."""
+    return sum(
+        int(((block[flag].values == value) & (block["status"].values == Status.SUCCESS)).sum())
+        for block in blocks(result[[flag, "status"]])
+    )
 
 
 def _table(result: xr.Dataset, spreads: list[_Spread]) -> list[str]:
@@ -165,12 +190,8 @@ def _assumptions(result: xr.Dataset) -> list[str]:
 def _gradients(result: xr.Dataset) -> list[str]:
     lines = []
     for flag in (name for name in named(result, "flag") if name.endswith("_exists")):
-        absent = sum(
-            int(((b[flag].values == 0) & (b["status"].values == 0)).sum())
-            for b in blocks(result[[flag, "status"]])
-        )
         line = f"The derivatives of {flag.removeprefix('d_').removesuffix('_exists')} are stored."
-        if absent:
+        if absent := _flagged(result, flag, 0):
             line += f" For {absent:,} members some do not exist and are NaN: see {flag}."
         lines.append(line)
     return lines
@@ -183,6 +204,8 @@ def _heading(result: xr.Dataset) -> str:
         heading += " over all valid mixing" if drawn(spec) == "valid" else " near the given mixing"
     elif "mixing" in spec:
         heading += f" with {spec['mixing']['kind']} mixing"
+    if names := scenario_names(result):
+        heading += f", in {len(names)} scenarios"
     if varied := list(spec.get("vary", ())) or named(result, "input"):
         design = spec.get("sensitivity", {}).get("method") or spec["design"]["kind"]
         heading += f", varying {', '.join(varied)} ({design} design)"
@@ -193,11 +216,3 @@ def _speed(result: xr.Dataset) -> str:
     rate = result.attrs.get("members_per_second")
     speed = "Run" if rate is None else f"{number(rate)} members a second"
     return "{} on {device}. Back end: {backend} ({backend_reason}).".format(speed, **result.attrs)
-
-
-def _percent(part: int, whole: int) -> str:
-    """Never 0% for some, nor 100% for nearly all."""
-    share = 100 * part / whole
-    if 0 < share < 0.05 or 99.95 <= share < 100:
-        return "under 0.1%" if share < 1 else "over 99.9%"
-    return f"{share:.1f}%"

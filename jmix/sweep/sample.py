@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jmix.errors import InputError
+from jmix.results.coverage import attribute
 from jmix.results.opening import named
 from jmix.spec.describe import is_portable
 from jmix.status import Status
@@ -21,7 +22,8 @@ def sample_members(result: xr.Dataset, names: Sequence[str], count: int) -> xr.D
     each = -(-count // min(len(starts), _MOST_CHUNKS))
     for start in starts:
         block = result.isel(member=slice(start, start + chunk))
-        solved = np.flatnonzero(block["status"].values == Status.SUCCESS)
+        status = block["status"].values.reshape(block.sizes["member"], -1)
+        solved = np.flatnonzero((status == Status.SUCCESS).all(axis=1))
         if solved.size:
             size = len(solved) if result.sizes["member"] <= count else min(each, len(solved))
             chosen = np.sort(random.choice(solved, size, replace=False))
@@ -52,19 +54,27 @@ def with_outputs(sample: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
         return sample
     from jmix.sweep.run import run
 
-    inputs = {name: sample[name].values for name in named(sample, "input")}
+    own, scenarios = attribute(sample, "own_names"), "scenario" in sample.dims
+    inputs = {
+        name: sample[name].values
+        for name in named(sample, "input")
+        if name not in own and (scenarios or not name.startswith("scenarios."))
+    }
     spec |= {
         "sensitivity": None,
         "vary": {},
+        "derive": {},
+        "scenarios": spec.get("scenarios", {}) if scenarios else {},
         "design": {"file": inputs},
         "solve": spec["solve"] | {"backend": "auto"},
     }
     for name in missing:
         times = spec["record"].get("times", 201) if name == "prevalence" else None
         try:
-            sample = sample.assign(
-                {name: run(spec | {"record": {"outputs": [name], "times": times}})[name]}
-            )
+            found = run(spec | {"record": {"outputs": [name], "times": times}})[name]
         except InputError:
             continue  # This model has no such output, or this spec no trajectory.
+        # Where nothing that the model takes varies, one member stands for all.
+        members = np.arange(sample.sizes["member"]) % len(found)
+        sample = sample.assign({name: found.isel(member=members)})
     return sample

@@ -1,0 +1,62 @@
+"""Panels that set scenarios beside the baseline. Each scenario keeps one colour throughout."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from jmix.plot.canvas import COLOURS
+from jmix.plot.panels import Series, words
+from jmix.results.comparison import lowest, paired, scenario_names
+
+
+def _colour(place: int) -> str:
+    return COLOURS[(place - 1) % len(COLOURS)] if place else "0.35"
+
+
+def _title(sample: xr.Dataset, output: str) -> str:
+    return "infections" if sample[output].ndim == 3 else words(output)
+
+
+def over_time(axes: Axes, array: xr.DataArray) -> None:
+    """Each scenario's median, and its band from 5% to 95% of the members."""
+    time = array["time"].values
+    for place, name in enumerate(array["scenario"].values):
+        low, middle, high = np.quantile(array.values[:, place], (0.05, 0.5, 0.95), axis=0)
+        axes.fill_between(time, low, high, color=_colour(place), alpha=0.18, linewidth=0)
+        axes.plot(time, middle, color=_colour(place), label=str(name))
+    axes.legend(title="median, 5% to 95%" if array.sizes["member"] > 1 else None)
+    axes.set(xlabel="time", ylabel=words(array.name), xlim=(time[0], time[-1]))
+    axes.set_ylim(bottom=min(0, array.values.min()))
+
+
+def changes(axes: Axes, sample: xr.Dataset, output: str, x: tuple[str, Series] | None) -> None:
+    """Each member's change from its own baseline, against an input or else as a strip."""
+    values, names = paired(sample, output), scenario_names(sample)
+    few, jitter = len(values) < 200, np.random.default_rng(0).uniform(-0.3, 0.3, len(values))
+    for place, name in enumerate(names[1:], 1):
+        xs = x[1] if x else place + jitter * (len(values) > 1)
+        style = {"s": 14 if few else 5, "alpha": 0.9 if few else 0.35, "linewidths": 0}
+        change = values[:, place] - values[:, 0]
+        axes.scatter(xs, change, color=_colour(place), label=name, rasterized=True, **style)
+    axes.axhline(0, color=_colour(0), linewidth=0.8)
+    axes.set_ylabel(f"change in {_title(sample, output)}")
+    if x:
+        axes.set_xlabel(words(x[0]))
+        for handle in axes.legend(markerscale=2.5).legend_handles:
+            if handle:
+                handle.set_alpha(1)
+    else:
+        axes.set_xticks(range(1, len(names)), names[1:], rotation=30 if len(names) > 4 else 0)
+        axes.set_xlim(0.4, len(names) - 0.4)
+
+
+def shares(axes: Axes, sample: xr.Dataset, output: str) -> None:
+    """The share of the members in which each scenario has the lowest value."""
+    values, names = paired(sample, output), scenario_names(sample)
+    share = lowest(values[np.isfinite(values).all(axis=1)]).mean(axis=0)
+    bars = axes.barh(names, share, 0.6, color=[_colour(place) for place in range(len(names))])
+    axes.bar_label(bars, [f"{own:.0%}" for own in share], padding=3)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlim=(0, 1.15), xticks=(0, 0.5, 1), ylim=(len(names) - 0.4, -0.6))
+    axes.set_xlabel(f"members in which it has\nthe lowest {_title(sample, output)}")
