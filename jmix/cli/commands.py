@@ -296,7 +296,10 @@ def plot(
         Path | None, Option(help="A .png, .svg or .pdf file. Default: beside the result.")
     ] = None,
     kind: Annotated[
-        str, Option(help="overview, trajectories, inputs, assortativity, matrices or sensitivity.")
+        str,
+        Option(
+            help="overview, trajectories, inputs, assortativity, matrices, sensitivity, scenarios."
+        ),
     ] = "overview",
     output: Annotated[list[str] | None, Option(help="An output to draw. May be repeated.")] = None,
 ) -> None:
@@ -316,6 +319,19 @@ def plot(
         out,
     )
     print(f"The picture is in {out}")
+
+
+@app.command()
+def export(
+    result: Annotated[Path, Argument(help="The folder of a result.")],
+    out: Annotated[Path, Option(help="A .csv or .parquet file. Further tables go beside it.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a result as tidy tables, for R and spreadsheets."""
+    from jmix.results.export import export
+
+    for path in export(result, out, overwrite=overwrite):
+        print(f"Wrote {path}")
 
 
 @app.command()

@@ -64,21 +64,25 @@ def read_table(
     )
 
 
+def as_text(label: str) -> str:
+    """A label that no spreadsheet would run as a formula."""
+    return "'" + label if label.lstrip("' ").startswith(FORMULA_MARKS) else label
+
+
 def as_csv(
     values: Float[ArrayLike, "row column"], corner: str, rows: Sequence[str], columns: Sequence[str]
 ) -> bytes:
     """A table with every digit. A label that a spreadsheet would run gets an apostrophe."""
-
-    def text(label: str) -> str:
-        return "'" + label if label.lstrip("' ").startswith(FORMULA_MARKS) else label
 
     file = io.StringIO()
     # Without quotation marks, a row that starts with # would read back as a comment.
     is_quoted = any(label.lstrip().startswith("#") for label in rows)
     quoting = csv.QUOTE_ALL if is_quoted else csv.QUOTE_MINIMAL
     writer = csv.writer(file, lineterminator="\n", quoting=quoting)
-    writer.writerow(map(text, (corner, *columns)))
+    writer.writerow(map(as_text, (corner, *columns)))
     for label, row in zip(rows, np.asarray(values).tolist(), strict=True):
-        writer.writerow([text(label), *("NA" if np.isnan(value) else repr(value) for value in row)])
+        writer.writerow(
+            [as_text(label), *("NA" if np.isnan(value) else repr(value) for value in row)]
+        )
     # Excel needs the mark to read anything but ASCII.
     return file.getvalue().encode("ascii" if file.getvalue().isascii() else "utf-8-sig")
