@@ -219,7 +219,7 @@ def output_extremes(
                 affinity = space.free.split(free)["affinity"]
             else:
                 affinity = np.asarray(affinity_from_mixing(p, own.realised_supply(0.0, state)))
-                if output == "r0" and isinstance(own, OneSexContact):
+                if output == "r0" and isinstance(own, OneSexContact) and own.has_closed_forms:
                     bound = _r0_bound(own, state, p, space.links, sign)
             exact = bound is not None and abs(value - bound) <= 1e-6 * abs(value)
             return Extreme(value, exact, bound, own.mixing, p, affinity)

@@ -6,15 +6,18 @@ B = S times the force of infection, which a subclass derives from its mixing.
 """
 
 import abc
-from typing import NamedTuple
+import functools
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from jmix.arrays import ByGroup, Matrix, Rate, Time, not_negative, ratio
 from jmix.models.base import State
-from jmix.models.epidemic.base import resting_population
+from jmix.models.epidemic.base import jacobian_among, resting_population
 from jmix.models.epidemic.mixed import Mixed
-from jmix.parameters import option
+from jmix.numerics.linear import Square, solve
+from jmix.numerics.roots import resting_state
+from jmix.parameters import Path, option, replace
 
 
 class Rates(NamedTuple):
@@ -29,7 +32,28 @@ class Rates(NamedTuple):
 
 
 class ContactModel(Mixed):
-    """SIS dynamics, to which `Immunity` adds a recovered class."""
+    """SIS dynamics, to which `Immunity` adds a recovered class.
+
+    R0 and the disease-free state have closed forms here. A user's subclass that rewrites the
+    equations would inherit those of another model, so it gets them by differentiation instead.
+    """
+
+    # False once a user's subclass overrides any method, when no shortcut can be trusted.
+    has_closed_forms: ClassVar[bool] = True
+    infected_names: ClassVar[tuple[str, ...]] = ("infected",)
+
+    def __init_subclass__(cls, **options: str) -> None:
+        super().__init_subclass__(**options)
+        own = [base for base in cls.__mro__ if not base.__module__.startswith(("jmix.", "equinox"))]
+        written = {name for base in own for name in vars(base) if not name.startswith("__")}
+        if any(callable(getattr(ContactModel, name, None)) for name in written):
+            cls.has_closed_forms = False
+        if written & {"vector_field", "incidence", "force_of_infection", "contacts"}:
+            cls.has_closed_forms = False
+            # With a state of its own, which compartments hold infection is not known.
+            if "initial_state" not in written:
+                for name in _DERIVED.keys() - written:
+                    setattr(cls, name, _DERIVED[name])
 
     @abc.abstractmethod
     def rates(self) -> Rates:
@@ -136,3 +160,32 @@ class Immunity(ContactModel):
 
     def _state(self, people: ByGroup, infected: ByGroup) -> State:
         return super()._state(people, infected) | {"recovered": jnp.zeros_like(infected)}
+
+
+def _infection_jacobian(model: ContactModel, rest: State) -> Square:
+    flow = functools.partial(model.vector_field, jnp.zeros(()))
+    return jacobian_among(model.infected_names, flow, rest)
+
+
+def _next_generation(model: ContactModel, rest: State) -> Square:
+    """F V^-1, where -V is the Jacobian with no transmission and F is what transmission adds."""
+    none: dict[Path, Rate] = {
+        (name,): 0 * getattr(model, name) for name in model.transmission_rules()
+    }
+    passing = replace(model, none).infection_jacobian(rest)
+    return not_negative(solve(-passing.T, (model.infection_jacobian(rest) - passing).T).T)
+
+
+def _disease_free_state(model: ContactModel) -> State:
+    start = ContactModel.disease_free_state(model)
+    people, flow = model.people_and_flow(start)
+    healthy = {name: people[name] for name in people if name not in model.infected_names}
+    return start | resting_state(flow, healthy, first_step=1e3)
+
+
+# What takes the place of each closed form.
+_DERIVED = {
+    "infection_jacobian": _infection_jacobian,
+    "next_generation": _next_generation,
+    "disease_free_state": _disease_free_state,
+}

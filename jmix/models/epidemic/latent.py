@@ -1,5 +1,7 @@
 """An epidemic in which the infected take a while to become infectious."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from jmix.arrays import ByGroup, Matrix, Rate, Time
@@ -31,6 +33,8 @@ class SEIR(SIR, kind="seir"):
 
     incubation: Rate = parameter(NUMBER, BY_GROUP, positive=True, kw_only=True)
     recovered_mix: bool = option(True, False, kw_only=True)
+
+    infected_names: ClassVar = ("exposed", "infected")
 
     def vector_field(self, time: Time, state: State) -> State:
         onsets = self.incubation * state["exposed"]

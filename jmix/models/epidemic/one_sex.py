@@ -36,12 +36,14 @@ class OneSexContact(ContactModel, OneSex):
             self.recruitment,
         )
 
-    def r0_power(self) -> float:
-        return 1.0
+    def r0_power(self) -> float | None:
+        return 1.0 if self.has_closed_forms else None
 
     def output_families(self, observables: Collection[str]) -> set[Family]:
         families = super().output_families(observables)
-        closed_form = self.sizes()["group"] == 2 and self.transmission.ndim < 2
+        closed_form = (
+            self.has_closed_forms and self.sizes()["group"] == 2 and self.transmission.ndim < 2
+        )
         return families | {Family.TWO_GROUP_THRESHOLD} if closed_form else families
 
     def transmission_matrix(self) -> Matrix:

@@ -38,8 +38,8 @@ class TwoSexContact(ContactModel, TwoSexes):
         to_men, to_women = (jnp.broadcast_to(block, (men, women)) for block in (to_men, to_women))
         return jnp.block([[jnp.zeros((men, men)), to_men], [to_women.T, jnp.zeros((women, women))]])
 
-    def r0_power(self) -> float:
-        return len(self.unknowns()) / 2
+    def r0_power(self) -> float | None:
+        return len(self.unknowns()) / 2 if self.has_closed_forms else None
 
     def transmission_matrix(self) -> Matrix:
         return self._blocks(self.female_to_male, self.male_to_female)
