@@ -47,6 +47,7 @@ def whole_range(recorder: Recorder, probes: Inputs) -> dict[str, tuple[float, fl
         probes
         and all(find(model, name).path[0] == "mixing" for name in probes)
         and isinstance(model, OneSexContact)
+        and model.has_closed_forms
         and np.ndim(model.transmission) < 2
         and model.sizes()["group"] <= _MOST_GROUPS
         and not isinstance(model.mixing, AdjustingMixing)
