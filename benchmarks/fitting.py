@@ -52,7 +52,7 @@ def bootstrap() -> list[Target]:
     weights = fit.mixing.values * own.supplies()[0].sum() / own.supplies()[0]
     with jax.enable_x64(True):
         search = plan("free", [own], Observed.of([own], poisson=False), None, None, 0, 0).search
-        start = search.space.variables[0].free(weights)
+        start = search.space.start(preference=weights)
         began = time.perf_counter()
         ours = refit(search, [own], tables, start)["loss"]
         first, warm = (

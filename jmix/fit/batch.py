@@ -1,20 +1,19 @@
 """Running many fits at once."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jmix.fit.likelihood import Search, supplies
 from jmix.fit.survey import Survey
-from jmix.parameters import replace
+from jmix.parameters import Path, replace
 from jmix.solve import engines
-from jmix.solve.problem import Ensemble, Results
+from jmix.solve.problem import Ensemble, Outputs, Results
 from jmix.solve.workers import cores
 from jmix.tracing import fresh_jit
 
 
-def run_searches(search: Search, varied: dict[Any, Any]) -> Results:
+def run_searches(search: Search, varied: dict[Path, np.ndarray]) -> Results:
     """One fit for each member of the varied arrays. A large batch runs on the fused kernel."""
     ensemble = Ensemble.of(search, replace(search, varied))
     if ensemble.size > 16:
@@ -28,7 +27,7 @@ def run_searches(search: Search, varied: dict[Any, Any]) -> Results:
 
 
 @fresh_jit
-def _run_one(search: Search) -> Any:
+def _run_one(search: Search) -> Outputs:
     return search()
 
 
@@ -39,8 +38,8 @@ def refit(
     rows, columns = map(np.array, zip(*(supplies(surveys, own) for own in tables), strict=True))
     varied = {"counts": tables, "row_supply": rows, "column_supply": columns}
     # A preference of 0 is a turning point, from which no search would move.
-    (first, *others) = search.space.variables or (None,)
-    if first and not others and first.low == 0 and first.high == np.inf:
+    ranges = [(each.rule.low, each.rule.high) for each in search.space.numbers.parameters]
+    if ranges == [(0, np.inf)]:
         start = np.where(np.abs(start) < 0.5 * np.asarray(search.scale), search.scale, start)
     search = replace(search, {("start",): start})
     return run_searches(search, {("observed", name): own for name, own in varied.items()})

@@ -20,7 +20,7 @@ from jmix.fit.survey import Survey
 from jmix.tables import labels
 from jmix.tables.grid import text
 from jmix.tables.numbers import Cell, is_missing, is_number
-from jmix.tables.read import files_among
+from jmix.tables.read import Source, files_among
 from jmix.tables.records import Records, read_records
 from jmix.tables.stacked import Select, Term, terms
 
@@ -36,10 +36,10 @@ _MANY = 0.2
 
 
 def read_diaries(
-    participants: Any,
-    contacts: Any,
+    participants: Source,
+    contacts: Source,
     bands: Sequence[float],
-    groups: Any = None,
+    groups: Source | None = None,
     *,
     setting: str | Sequence[str] | None = None,
     weights: str | None = None,

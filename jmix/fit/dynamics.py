@@ -1,8 +1,8 @@
 """Fitting a model's parameters to the course of an epidemic."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -12,13 +12,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jmix.analysis.simulate import check_model, simulate
 from jmix.errors import InputError, warn
-from jmix.fit.likelihood import Observed, poisson_deviance
+from jmix.fit.likelihood import Observed, Tables, poisson_deviance
 from jmix.fit.optimise import Free, minimise
 from jmix.fit.setup import curvature_scale
 from jmix.fit.spaces import Space
 from jmix.fit.survey import Survey
 from jmix.models.epidemic.base import Epidemic
-from jmix.models.epidemic.groups import OneSex
+from jmix.models.epidemic.mixed import Mixed
 from jmix.parameters import lookup
 
 Series = Float[ArrayLike, "time *group"]
@@ -29,10 +29,21 @@ _NOMINAL_TESTED = 1000.0
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class DynamicsFit:
-    """What `fit_dynamics` gives."""
+    """What `fit_dynamics` gives. Printing it gives a summary.
+
+    `model` is the model with its fitted values, and `parameters` holds those values by name.
+    `fitted` has the model's prevalence and incidence, to set beside the data.
+
+    >>> import jmix
+    >>> one = {"population": [1000], "activity": [1], "mixing": jmix.Proportionate()}
+    >>> model = jmix.SIS(**one, transmission=0.5, recovery=0.25)
+    >>> DynamicsFit(model, {"transmission": model.transmission}, 3.2, True, 0, {})
+    Deviance 3.2000; converged.
+    transmission = 0.5
+    """
 
     # The model with its fitted values, which `parameters` holds by name.
-    model: Any
+    model: Epidemic
     parameters: dict[str, np.ndarray]
     deviance: float
     converged: bool
@@ -42,16 +53,12 @@ class DynamicsFit:
     fitted: dict[str, np.ndarray]
 
     def __repr__(self) -> str:
-        lines = [
-            f"Deviance {self.deviance:,.4f}; {'converged' if self.converged else 'NOT converged'}."
-        ]
-        lines += [
-            f"The data leave {self.free_directions} of the parameters' directions undetermined."
-        ] * bool(self.free_directions)
-        return "\n".join(
-            lines
-            + [f"{name} = {np.round(value, 5).tolist()}" for name, value in self.parameters.items()]
-        )
+        verdict, count = "converged" if self.converged else "NOT converged", self.free_directions
+        lines = [f"Deviance {self.deviance:,.4f}; {verdict}."]
+        if count:
+            lines.append(f"The data leave {count} of the parameters' directions undetermined.")
+        lines += [f"{name} = {np.round(own, 5).tolist()}" for name, own in self.parameters.items()]
+        return "\n".join(lines)
 
 
 def fit_dynamics(
@@ -78,6 +85,17 @@ def fit_dynamics(
         incidence: the new infections since the time before, or since 0. It is Poisson.
         survey: a contact table that the same mixing must fit, with its groups in the model's order.
         limits: (low, high), to confine phi.
+
+    Prevalence in an SIS model of one group follows a logistic curve, which gives transmission back:
+
+    >>> import jmix
+    >>> one = {"population": [1000], "activity": [1], "mixing": jmix.Proportionate()}
+    >>> model = jmix.SIS(**one, transmission=0.4, recovery=0.25, initial_prevalence=0.1)
+    >>> times = np.array([2.0, 5.0, 10.0])
+    >>> seen = 0.5 / (1 + 4 * np.exp(-0.25 * times))
+    >>> fit = fit_dynamics(model, ["transmission"], times, prevalence=seen)
+    >>> print(fit.parameters["transmission"].round(4))
+    0.5
     """
     groups = check_model(model).get("group", 0)
     if not isinstance(model, Epidemic) or (prevalence is None and incidence is None):
@@ -103,9 +121,10 @@ def fit_dynamics(
                 "tested: give one number of 0 or more, or one for each time, or one for each "
                 "prevalence."
             )
-    observed = survey and Observed.of([survey], poisson=False)
+    observed = Observed.of([survey], poisson=False) if survey else None
     if survey and (
-        survey.two_sex == isinstance(model, OneSex)
+        not isinstance(model, Mixed)
+        or survey.two_sex != model.two_sex
         or len(survey.rows) + len(survey.female_groups or ()) != groups
     ):
         raise InputError(
@@ -113,56 +132,41 @@ def fit_dynamics(
         )
     space = Space.of(model, [free] if isinstance(free, str) else free, limits)
 
-    def predict(values: Free, derivatives: str) -> tuple[dict[str, Array], Any]:
-        own, outputs = (
-            space.at(values),
-            {"prevalence": "group_prevalence", "incidence": "infections"},
-        )
-        if "prevalence" in series and series["prevalence"].ndim == 1:
-            outputs["prevalence"] = "prevalence"
-        names = [outputs[name] for name in series]
-        found = simulate(
-            own,
-            times[-1],
-            outputs=names,
-            times=times,
-            rtol=1e-10,
-            atol=1e-10,
-            max_steps=2**13,
-            derivatives=derivatives,
-        )
+    outputs = {"prevalence": "group_prevalence", "incidence": "infections"}
+    if "prevalence" in series and series["prevalence"].ndim == 1:
+        outputs["prevalence"] = "prevalence"
+    names = [outputs[name] for name in series]
+    solve = functools.partial(simulate, times=times, rtol=1e-10, atol=1e-10, max_steps=2**13)
+
+    def predict(values: Free, derivatives: str) -> tuple[dict[str, Array], Tables]:
+        own = space.at(values)
+        found = solve(own, times[-1], outputs=names, derivatives=derivatives)
         fitted = {name: found[outputs[name]] for name in series}
         if "incidence" in series:
             new = jnp.diff(fitted["incidence"], axis=0, prepend=0)
             fitted["incidence"] = new if series["incidence"].ndim == 2 else new.sum(axis=1)
-        own = own.at(0.0)
-        return fitted, observed and observed.matrices(
-            own.placed_mixing() if isinstance(own, OneSex) else own.mixing
-        )
+        if observed is None:
+            return fitted, jnp.zeros((0, 0, 0))
+        return fitted, observed.matrices(own.at(0.0).placed_mixing())
 
-    def cells(series: dict[str, Any]) -> list[Any]:
+    def cells(series: Mapping) -> list[Array]:
         """Counts. A binomial deviance is the Poisson one of the positives and the negatives."""
         counts = [series["incidence"]] if "incidence" in series else []
-        return counts + (
-            [weight * series["prevalence"], weight * (1 - series["prevalence"])]
-            if "prevalence" in series
-            else []
-        )
+        if "prevalence" in series:
+            counts += [weight * series["prevalence"], weight * (1 - series["prevalence"])]
+        return counts
 
     def deviance(values: Free) -> Array:
         fitted, matrices = predict(values, "reverse")
-        total = sum(
-            jnp.sum(poisson_deviance(n, m + 1e-12))
-            for n, m in zip(cells(series), cells(fitted), strict=True)
-        )
+        pairs = zip(cells(series), cells(fitted), strict=True)
+        total = sum(jnp.sum(poisson_deviance(n, m + 1e-12)) for n, m in pairs)
         return total + (observed.deviance(matrices) if observed else jnp.zeros(()))
 
     def roots(values: Free) -> Array:
         fitted, matrices = predict(values, "forward")
-        pairs = [
-            *zip(cells(series), cells(fitted), strict=True),
-            *([(observed.counts, observed.expected(matrices))] if observed else []),
-        ]
+        pairs = list(zip(cells(series), cells(fitted), strict=True))
+        if observed:
+            pairs.append((observed.counts, observed.expected(matrices)))
         return jnp.concatenate([jnp.where(n >= 0, jnp.sqrt(m + 1e-3), 0).ravel() for n, m in pairs])
 
     with jax.enable_x64(True):
@@ -191,7 +195,7 @@ def fit_dynamics(
             "The fit has not converged, so a better one may exist. Try other starting values, or "
             "fewer free parameters."
         )
-    parameters = {each.name: lookup(own, each.path) for each in space.variables}
+    parameters = {each.name: lookup(own, each.path) for each in space.numbers.parameters}
     undetermined = len(start) - int((sizes > 1e-6 * sizes.max()).sum())
     return DynamicsFit(
         own, parameters, float(found.loss), bool(found.converged), undetermined, fitted
@@ -205,13 +209,7 @@ def _series(name: str, given: Series, times: int, groups: int) -> Float[np.ndarr
             f"{name}: got shape {values.shape}. Give ({times},) for everyone, or ({times}, "
             f"{groups}) by group."
         )
-    if (
-        (values < 0).any()
-        or np.isinf(values).any()
-        or (name == "prevalence" and (values > 1).any())
-    ):
-        raise InputError(
-            f"{name}: a value is out of range. Give "
-            f"{'fractions from 0 to 1' if name == 'prevalence' else 'counts'}, or NaN."
-        )
+    highest, wanted = (1, "fractions from 0 to 1") if name == "prevalence" else (np.inf, "counts")
+    if np.any((values < 0) | (values > highest) | np.isinf(values)):
+        raise InputError(f"{name}: a value is out of range. Give {wanted}, or NaN.")
     return values

@@ -1,7 +1,6 @@
 """Fitting an affinity to one or more surveys."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,27 +8,27 @@ import numpy as np
 
 from jmix.errors import InputError, suggest, warn
 from jmix.fit import freedom
-from jmix.fit.attempt import Attempt
+from jmix.fit.family_fit import FamilyFit
 from jmix.fit.likelihood import Observed
+from jmix.fit.projective import general_mixing
 from jmix.fit.reading import check_enough, read_survey
 from jmix.fit.result import Fit, Report
-from jmix.fit.setup import plan
-from jmix.fit.spaces import general_mixing
+from jmix.fit.setup import Family, plan
 from jmix.fit.survey import Survey, Table
 from jmix.mixing.connected import check_links
-from jmix.tables.read import files_among, read
+from jmix.tables.read import Source, files_among, read
 
 MOST_DRAWS = 100_000
 _LIKELIHOODS = ("multinomial", "poisson")
 
 
 def fit_mixing(
-    surveys: Any,
-    groups: Any = None,
+    surveys: Source | Survey | Sequence[Survey],
+    groups: Source | None = None,
     *,
-    family: Any = "free",
+    family: Family | Sequence[Family] = "free",
     limits: tuple[float, float] | None = None,
-    links: Any = None,
+    links: Source | None = None,
     likelihood: str = "multinomial",
     overdispersion: bool = False,
     smoothness: float = 0.0,
@@ -38,7 +37,11 @@ def fit_mixing(
     draws: int = 200,
     seed: int = 0,
 ) -> Fit:
-    """Fit phi to observed mixing by gradient descent.
+    """Fit the affinity phi to observed mixing, by maximum likelihood.
+
+    With n_ij the contacts that group i reported with group j, and m_ij = n_i p_ij(phi) those
+    expected from its total n_i, the fit minimises the deviance 2 sum(n log(n / m) - n + m) over
+    the cells that are not missing. Only valid mixings are searched, so the fitted p is reciprocal.
 
     Args:
         surveys: a table of counts, whose rows are the participants, with its `groups`; or what
@@ -58,6 +61,12 @@ def fit_mixing(
             are resampled by participant instead.
         draws: how many affinities to draw that fit equally well.
         seed: for all that is random.
+
+    >>> groups = {"population": [100, 300], "participants": [10, 30]}
+    >>> import pandas as pd
+    >>> fit = fit_mixing([[30, 30], [30, 90]], pd.DataFrame(groups), family="proportionate")
+    >>> fit.mixing.values.round(3).tolist(), round(fit.deviance, 2)
+    ([[0.333, 0.667], [0.333, 0.667]], 11.01)
     """
     surveys = _as_surveys(surveys, groups)
     for key, value, choices in (
@@ -78,9 +87,8 @@ def fit_mixing(
     if limits is not None and not -np.inf < limits[0] < limits[1] < np.inf:
         raise InputError(f"limits: got {limits}. Give a low and a higher limit, both finite.")
     families = list(family) if isinstance(family, list | tuple) else [family]
-    if not all(survey.is_counted for survey in surveys) and (
-        bootstrap or overdispersion or len(families) != 1
-    ):
+    counted = all(survey.is_counted for survey in surveys)
+    if not counted and (bootstrap or overdispersion or len(families) != 1):
         raise InputError(
             "participants: intervals and comparisons need the sample's size. Give counts, or "
             "means with a participants column."
@@ -99,31 +107,22 @@ def fit_mixing(
         observed = Observed.of(surveys, poisson)
         links = None if links is None else _read_links(links, surveys, observed)
         limits = limits and (float(limits[0]), float(limits[1]))
-        attempts = [
-            Attempt.make(
-                _name(each),
-                plan(each, surveys, observed, links, limits, smoothness, seed),
-                surveys,
-                links,
-                convention,
-            )
-            for each in families
-        ]
+        fits = []
+        for each in families:
+            name = each if isinstance(each, str) else type(each).__name__
+            searches = plan(each, surveys, observed, links, limits, smoothness, seed)
+            fits.append(FamilyFit(name, searches, surveys, links, convention))
         # One factor serves all families, from the richest, as is usual for the quasi-AIC.
-        dispersion = (
-            max(attempts, key=lambda each: each.parameters).dispersion if overdispersion else 1.0
-        )
-        best = min(attempts, key=lambda each: each.aic(dispersion))
-        random = np.random.default_rng(seed)
-        directions, equivalent = best.equivalents(draws, random)
+        richest = max(fits, key=lambda each: each.parameters)
+        dispersion = richest.dispersion if overdispersion else 1.0
+        fits.sort(key=lambda each: each.aic(dispersion))
+        best, random = fits[0], np.random.default_rng(seed)
+        equivalent = best.equivalents(draws, random)
         resampled, notes = best.bootstrap(bootstrap, dispersion, random)
+        proportionate_deviance = _proportionate_deviance(observed, surveys[0].two_sex)
 
-    counted = all(survey.is_counted for survey in surveys)
-    notes = [
-        *(note for survey in surveys for note in survey.notes),
-        *notes,
-        *_notes_on_gaps(surveys, best.allowed),
-    ]
+    notes = [note for survey in surveys for note in survey.notes] + notes
+    notes += _notes_on_gaps(surveys, best.allowed)
     if not best.found["converged"]:
         notes.append(
             warn(
@@ -135,14 +134,14 @@ def fit_mixing(
         family=best.name,
         likelihood=likelihood,
         deviance=best.deviance,
-        proportionate_deviance=float(_proportionate_deviance(observed, surveys[0].two_sex)),
+        proportionate_deviance=proportionate_deviance,
         degrees_of_freedom=best.degrees_of_freedom,
         parameters=best.parameters,
         aic=best.aic(dispersion) if counted else None,
         dispersion=dispersion,
         converged=bool(best.found["converged"]),
         steps=int(best.found["steps"]),
-        free_directions=directions,
+        free_directions=best.free_count,
         convention=freedom.CONVENTIONS[convention] if best.by_convention else None,
         limits=limits,
         smoothness=float(smoothness),
@@ -155,8 +154,8 @@ def fit_mixing(
                 "aic": each.aic(dispersion),
                 "converged": bool(each.found["converged"]),
             }
-            for each in sorted(attempts, key=lambda each: each.aic(dispersion))
-            if len(attempts) > 1
+            for each in fits
+            if len(fits) > 1
         ],
         notes=notes,
     )
@@ -167,26 +166,14 @@ def fit_mixing(
         "equivalent": equivalent,
         **resampled,
     }
-    return Fit(
-        report,
-        tuple(surveys),
-        arrays | ({} if links is None else {"links": links}),
-        best.family_mixing,
-        files,
-    )
+    if links is not None:
+        arrays["links"] = links
+    return Fit(report, tuple(surveys), arrays, best.family_mixing, files)
 
 
-def _name(family: Any) -> str:
-    return family if isinstance(family, str) else type(family).__name__
-
-
-def _as_surveys(given: Any, groups: Any) -> list[Survey]:
-    listed = [given] if isinstance(given, Survey) else given
-    if (
-        isinstance(listed, list | tuple)
-        and listed
-        and all(isinstance(each, Survey) for each in listed)
-    ):
+def _as_surveys(given: Source | Survey | Sequence[Survey], groups: Source | None) -> list[Survey]:
+    listed = given if isinstance(given, list | tuple) else [given]
+    if listed and all(isinstance(each, Survey) for each in listed):
         if groups is not None:
             raise InputError("groups: a survey has its groups already. Leave them out.")
         for survey in listed:
@@ -195,18 +182,14 @@ def _as_surveys(given: Any, groups: Any) -> list[Survey]:
     return [read_survey(given, groups)]
 
 
-def _read_links(source: Any, surveys: Sequence[Survey], observed: Observed) -> Table:
+def _read_links(source: Source, surveys: Sequence[Survey], observed: Observed) -> Table:
     rows, table = surveys[0].rows, read(source, "links")
     if surveys[0].two_sex:
         raise InputError(
             "links: they are for groups of one population. Leave them out for two sexes."
         )
-    links = (
-        table.squared()
-        .with_rows(rows, "the survey's")
-        .with_columns(rows, "the survey's")
-        .complete()
-    )
+    table = table.squared().with_rows(rows, "the survey's")
+    links = table.with_columns(rows, "the survey's").complete()
     for survey, supply in zip(surveys, observed.row_supply, strict=True):
         check_links(supply, links, groups=rows)
         for i, j in np.argwhere((survey.table > 0) & (links == 0))[:1]:
@@ -222,16 +205,13 @@ def _notes_on_gaps(surveys: Sequence[Survey], allowed: Table) -> list[str]:
     unseen = unseen if surveys[0].two_sex else np.triu(unseen & unseen.T)
     if not unseen.any():
         return []
-    return [
-        warn(
-            f"No one reported on {unseen.sum()} pairs of groups. Their p and phi, and those "
-            "groups' activities, "
-            "rest on taking them as proportionate, and not on data."
-        )
-    ]
+    note = (
+        f"No one reported on {unseen.sum()} pairs of groups. Their p and phi, and those groups' "
+        "activities, rest on taking them as proportionate, and not on data."
+    )
+    return [warn(note)]
 
 
-def _proportionate_deviance(observed: Observed, two_sex: bool) -> Any:
-    with jax.enable_x64(True):
-        nothing = general_mixing(np.zeros(observed.counts.shape[1:]), None, two_sex=two_sex)
-        return eqx.filter_jit(lambda own: own.deviance(own.matrices(nothing)))(observed)
+def _proportionate_deviance(observed: Observed, two_sex: bool) -> float:
+    nothing = general_mixing(np.zeros(observed.counts.shape[1:]), None, two_sex=two_sex)
+    return float(eqx.filter_jit(lambda own: own.deviance(own.matrices(nothing)))(observed))

@@ -1,14 +1,14 @@
 """What the data leave undetermined: the other affinities that give the same matrices."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jmix.fit.likelihood import Observed
+from jmix.fit.projective import EitherMixing
 from jmix.fit.survey import Table
 
 Stack = Float[np.ndarray, "draw row column"]
@@ -47,48 +47,35 @@ def same_matrix(
     log-uniform from W's least to its greatest entry, and each factor varies by 30% around it.
     """
     own = weights[allowed > 0]
-    level = np.exp(
-        random.uniform(np.log(max(own.min(), 0.02)), np.log(own.max()) + 1e-9, (count, 1))
-    )
-    u, v = (
-        np.sqrt(level) * np.exp(0.3 * random.normal(size=(count, size))) for size in weights.shape
-    )
+    lowest, highest = np.log(max(own.min(), 0.02)), np.log(own.max()) + 1e-9
+    size = np.sqrt(np.exp(random.uniform(lowest, highest, (count, 1))))
+    u, v = (size * np.exp(0.3 * random.normal(size=(count, groups))) for groups in weights.shape)
     return allowed * (weights - u[:, :, None] * (v if two_sex else u)[:, None, :])
 
 
 def free_directions(
-    kind: Callable[[Any], Any],
-    affinity: Table,
-    allowed: Table,
-    observed: Observed,
-    *,
-    two_sex: bool,
+    kind: Callable[[ArrayLike], EitherMixing], affinity: Table, allowed: Table, observed: Observed
 ) -> Stack:
     """A basis of the changes to phi that move no survey's p.
 
     They lie among the first survey's, which are g v^T + v g^T for any v, where g g^T = W - phi.
     """
-    first = preference(
-        np.asarray(observed.matrices(kind(affinity)))[0],
-        np.asarray(observed.column_supply[0]),
-        two_sex=two_sex,
-    )
+    mixing, supply = kind(affinity), np.asarray(observed.column_supply[0])
+    first = preference(np.asarray(observed.matrices(mixing))[0], supply, two_sex=mixing.two_sex)
     random_part = (first - affinity) * allowed
     rows, columns = affinity.shape
     basis = [random_part * (np.arange(rows) == i)[:, None] for i in range(rows)]
-    basis = (
-        [*basis, *(random_part * (np.arange(columns) == j) for j in range(columns))]
-        if two_sex
-        else [b + b.T for b in basis]
-    )
+    if mixing.two_sex:
+        basis += [random_part * (np.arange(columns) == j) for j in range(columns)]
+    else:
+        basis = [each + each.T for each in basis]
     _, sizes, span = np.linalg.svd(np.reshape(basis, (len(basis), -1)), full_matrices=False)
     span = span[sizes > 1e-9 * sizes[0]].reshape(-1, rows, columns)
-    moves = jax.jit(
-        jax.vmap(
-            lambda change: jax.jvp(
-                lambda phi: observed.matrices(kind(phi)), (jnp.asarray(affinity),), (change,)
-            )[1]
-        )
-    )(span)
+
+    def move(change: Array) -> Array:
+        at = jnp.asarray(affinity)
+        return jax.jvp(lambda phi: observed.matrices(kind(phi)), (at,), (change,))[1]
+
+    moves = jax.jit(jax.vmap(move))(span)
     weights, sizes, _ = np.linalg.svd(np.reshape(moves, (len(span), -1)), full_matrices=False)
     return np.tensordot(weights[:, sizes < 1e-8].T, span, 1)

@@ -9,7 +9,7 @@ from jmix.errors import InputError, warn
 from jmix.fit.survey import Vector, divide
 from jmix.tables import labels
 from jmix.tables.numbers import is_error
-from jmix.tables.read import read
+from jmix.tables.read import Source, read
 from jmix.tables.stacked import Term
 from jmix.tables.table import QUANTITIES, Table
 
@@ -22,7 +22,7 @@ class Groups(NamedTuple):
 
 
 def read_groups(
-    source: Any, wanted: tuple[str, ...] | None, count: int, against: str, **options: Any
+    source: Source | None, wanted: tuple[str, ...] | None, count: int, against: str, **options: Any
 ) -> Groups:
     """The `count` groups of a contact table, in the order of its labels if it has any."""
     numbered = tuple(map(str, range(count)))

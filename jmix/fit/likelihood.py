@@ -1,7 +1,7 @@
 """How far a mixing is from the observed tables, and the search for the nearest."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jmix.arrays import Scalar, fractions, ratio, slack
 from jmix.fit.optimise import Free, minimise
+from jmix.fit.projective import EitherMixing
 from jmix.fit.spaces import Space
 from jmix.fit.survey import Survey
 from jmix.mixing.two_sex import TwoSexMixing
@@ -26,16 +27,13 @@ def poisson_deviance(counts: Array, expected: Array) -> Float[Array, "..."]:
     """2 (n log(n / m) - n + m) by cell: 0 where the count is missing, and 2 m where it is 0."""
     seen = counts > 0
     own = jnp.where(seen, counts, 1)
-    return 2 * jnp.where(
-        seen,
-        own * jnp.log(own / jnp.where(seen, expected, 1)) - own + expected,
-        jnp.where(counts == 0, expected, 0),
-    )
+    half = own * jnp.log(own / jnp.where(seen, expected, 1)) - own + expected
+    return 2 * jnp.where(seen, half, jnp.where(counts == 0, expected, 0))
 
 
 def supplies(
     surveys: Sequence[Survey], counts: Float[np.ndarray, "survey row column"]
-) -> tuple[Any, Any]:
+) -> tuple[Float[np.ndarray, "survey row"], Float[np.ndarray, "survey column"]]:
     """The supplies of each survey's rows and of its columns, had it found these counts."""
     rows, columns = zip(*map(Survey.supplies, surveys, counts), strict=True)
     return np.array(rows), np.array(columns)
@@ -55,18 +53,17 @@ class Observed(Module):
 
     @classmethod
     def of(cls, surveys: Sequence[Survey], poisson: bool) -> "Observed":
-        counts: Any = np.array([survey.counts() for survey in surveys])
-        exposure: Any = np.array([survey.exposure() for survey in surveys])
+        counts = np.array([survey.counts() for survey in surveys])
+        exposure = np.array([survey.exposure() for survey in surveys])
         rows, columns = supplies(surveys, counts)
         by_age = tuple(tuple(labels.by_age(side)) for side in (surveys[0].rows, surveys[0].columns))
         return cls(counts, exposure, rows, columns, poisson, by_age)
 
-    def matrices(self, mixing: Any) -> Tables:
+    def matrices(self, mixing: EitherMixing) -> Tables:
         """Each survey's p, whether valid or not."""
         if isinstance(mixing, TwoSexMixing):
-            return jax.vmap(lambda men, women: mixing.formula(men, women, 0.0)[0])(
-                self.row_supply, self.column_supply
-            )
+            of_men = jax.vmap(lambda men, women: mixing.formula(men, women, 0.0)[0])
+            return of_men(self.row_supply, self.column_supply)
         return jax.vmap(lambda supply: mixing.formula(supply, 0.0))(self.row_supply)
 
     def expected(self, matrices: Tables) -> Tables:
@@ -74,18 +71,15 @@ class Observed(Module):
         if self.poisson:
             return (self.exposure * self.row_supply)[..., None] * matrices
         known = self.counts >= 0
-        totals = (
-            jnp.sum(jnp.where(known, x, 0), axis=-1, keepdims=True) for x in (self.counts, matrices)
-        )
+        totals = (jnp.where(known, x, 0).sum(-1, keepdims=True) for x in (self.counts, matrices))
         return ratio(*totals) * matrices
 
     def deviance(self, matrices: Tables) -> Scalar:
         """NaN if a matrix is not valid."""
         rows = jnp.where(self.row_supply > 0, jnp.abs(matrices.sum(axis=-1) - 1), 0)
         valid = jnp.all(matrices >= -slack(matrices)) & jnp.all(rows <= slack(matrices))
-        return jnp.where(
-            valid, jnp.sum(poisson_deviance(self.counts, self.expected(matrices))), jnp.nan
-        )
+        deviance = jnp.sum(poisson_deviance(self.counts, self.expected(matrices)))
+        return jnp.where(valid, deviance, jnp.nan)
 
     def roughness(self, matrices: Tables) -> Scalar:
         """Squared second differences of log(p / s), along the diagonals of each matrix."""
@@ -93,9 +87,8 @@ class Observed(Module):
         level = jnp.log(ratio(matrices, share) + 0.01)
         rows, columns = map(np.array, self.by_age)
         level = level[:, rows][:, :, columns]
-        return jnp.sum(
-            (level[:, 2:, 2:] - 2 * level[:, 1:-1, 1:-1] + level[:, :-2, :-2]) ** 2
-        ) / len(level)
+        bends = level[:, 2:, 2:] - 2 * level[:, 1:-1, 1:-1] + level[:, :-2, :-2]
+        return jnp.sum(bends**2) / len(level)
 
 
 class Search(Module):
@@ -109,15 +102,13 @@ class Search(Module):
     scale: Free
     most_steps: int = eqx.field(static=True)
 
-    def unpack(self, free: Free) -> tuple[Any, Observed]:
+    def unpack(self, free: Free) -> tuple[EitherMixing, Observed]:
         """The mixing, and the observations with their fitted supplies, which come last."""
         observed = self.observed
         if observed.poisson:
             factors = jnp.exp(free[len(free) - observed.row_supply.size :])
             supply = observed.row_supply * factors.reshape(observed.row_supply.shape)
-            observed = Observed(
-                observed.counts, observed.exposure, supply, supply, True, observed.by_age
-            )
+            observed = dataclasses.replace(observed, row_supply=supply, column_supply=supply)
         return self.space.at(free), observed
 
     def loss(self, free: Free) -> Scalar:

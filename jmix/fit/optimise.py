@@ -1,7 +1,7 @@
 """Minimising a loss with optax's L-BFGS, as one JAX loop that can be batched."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,10 @@ class Minimum(NamedTuple):
     steps: Scalar
 
 
+# The point with its loss, gradient and optimiser's state; the steps since a gain; and all steps.
+_Carry = tuple[tuple[Free, Scalar, Free, optax.OptState], Scalar, Scalar]
+
+
 def minimise(
     loss: Callable[[Free], Scalar], start: Free, *, memory: int, most_steps: int = MOST_STEPS
 ) -> Minimum:
@@ -41,35 +45,27 @@ def minimise(
     search = optax.scale_by_zoom_linesearch(max_linesearch_steps=30, initial_guess_strategy="one")
     optimiser = optax.lbfgs(memory_size=memory, linesearch=search)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(carry: _Carry) -> _Carry:
         (free, value, gradient, state), stalled, steps = carry
         move, state_after = optimiser.update(
             gradient, state, free, value=value, grad=gradient, value_fn=guarded
         )
-        found = [optax.tree.get(state_after, name) for name in ("value", "grad")]
-        usable = (found[0] <= value + 1e-9) & jnp.all(jnp.isfinite(found[1]))
+        lower, slope = (optax.tree.get(state_after, name) for name in ("value", "grad"))
+        usable = (lower <= value + 1e-9) & jnp.all(jnp.isfinite(slope))
         # After a failed search, forget the curvature and try straight downhill.
-        moved = choose(
-            usable, (free + move, *found, state_after), (free, value, gradient, fresh(free))
-        )
-        return moved, jnp.where(usable & (found[0] < value - 1e-11), 0, stalled + 1), steps + 1
+        stayed = (free, value, gradient, fresh(free))
+        moved = choose(usable, (free + move, lower, slope, state_after), stayed)
+        return moved, jnp.where(usable & (lower < value - 1e-11), 0, stalled + 1), steps + 1
 
-    def fresh(free: Free) -> Any:
+    def fresh(free: Free) -> optax.OptState:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), optimiser.init(free))
 
-    def goes_on(carry: tuple[Any, ...]) -> Array:
+    def goes_on(carry: _Carry) -> Array:
         (_, value, gradient, _), stalled, steps = carry
-        return (
-            jnp.isfinite(value)
-            & (jnp.max(jnp.abs(gradient)) > _POLISHED)
-            & (stalled < 4)
-            & (steps < most_steps)
-        )
+        is_steep = jnp.max(jnp.abs(gradient)) > _POLISHED
+        return jnp.isfinite(value) & is_steep & (stalled < 4) & (steps < most_steps)
 
-    zero = jnp.zeros(())
-    (free, value, gradient, _), _, steps = jax.lax.while_loop(
-        goes_on, step, ((start, value, gradient, fresh(start)), zero, zero)
-    )
-    return Minimum(
-        free, value, jnp.isfinite(value) & (jnp.max(jnp.abs(gradient)) <= _CONVERGED), steps
-    )
+    first = ((start, value, gradient, fresh(start)), jnp.zeros(()), jnp.zeros(()))
+    (free, value, gradient, _), _, steps = jax.lax.while_loop(goes_on, step, first)
+    converged = jnp.isfinite(value) & (jnp.max(jnp.abs(gradient)) <= _CONVERGED)
+    return Minimum(free, value, converged, steps)

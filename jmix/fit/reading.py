@@ -10,7 +10,7 @@ from jmix.fit.doubts import doubt_about
 from jmix.fit.groups import read_groups
 from jmix.fit.survey import Survey, Values, Vector
 from jmix.tables import headings
-from jmix.tables.read import files_among, read
+from jmix.tables.read import Source, files_among, read
 from jmix.tables.stacked import Select, check_used, terms
 from jmix.tables.table import Table
 
@@ -24,12 +24,12 @@ _VALUES: dict[str, Values] = {
 
 
 def read_survey(
-    contacts: Any,
-    groups: Any = None,
+    contacts: Source,
+    groups: Source | None = None,
     *,
     values: str = "counts",
     two_sex: bool | None = None,
-    female_groups: Any = None,
+    female_groups: Source | None = None,
     transpose: bool = False,
     sheet: str | None = None,
     groups_sheet: str | None = None,
@@ -178,11 +178,9 @@ def _checked(table: Table, values: str, participants: Vector | None, two_sex: bo
         )
     whole = ~np.isnan(numbers).any(axis=1) & (rows > 0)
     if values == "fractions" and not np.allclose(rows[whole], 1, atol=0.02):
-        remedy = (
-            "Its columns do: use transpose."
-            if np.allclose(columns, 1, atol=0.02)
-            else "Say --values counts or means."
-        )
+        remedy = "Say --values counts or means."
+        if np.allclose(columns, 1, atol=0.02):
+            remedy = "Its columns do: use transpose."
         raise InputError(
             f"{table.name}: its rows do not sum to 1, so they are not fractions. {remedy}"
         )
@@ -203,12 +201,8 @@ def check_enough(survey: Survey) -> None:
             remedy = "" if survey.diaries else f", or for a table of couples {couples}"
             raise InputError(f"{survey.name}: the groups' sizes are needed. Give --groups{remedy}.")
     elif survey.population is not None:
-        if (
-            survey.values == "counts"
-            and survey.participants is None
-            and survey.activity is None
-            and not survey.two_sex
-        ):
+        has_no_rates = survey.participants is None and survey.activity is None
+        if survey.values == "counts" and has_no_rates and not survey.two_sex:
             raise InputError(
                 f"{survey.name}: counts need a participants or an activity column in the groups "
                 "table. Add one."
@@ -218,9 +212,8 @@ def check_enough(survey: Survey) -> None:
                 f"{survey.name}: two-sex fractions need an activity column in the groups table. "
                 "Add one."
             )
-        for i in np.flatnonzero((survey.population == 0) & (np.nansum(survey.table, axis=1) > 0))[
-            :1
-        ]:
+        has_contacts = np.nansum(survey.table, axis=1) > 0
+        for i in np.flatnonzero(has_contacts & (survey.population == 0))[:1]:
             raise InputError(
                 f"{survey.name}: the group {survey.rows[i]!r} has contacts but no population. "
                 "Correct one table."

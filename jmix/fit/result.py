@@ -4,19 +4,25 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, ArrayLike
 
+from jmix import kinds
 from jmix.errors import InputError, warn
 from jmix.fit.groups import read_groups
-from jmix.fit.spaces import general_mixing
+from jmix.fit.projective import EitherMixing, general_mixing
+from jmix.fit.saving import check_place, write_folder
 from jmix.fit.survey import Survey, Vector, divide
 from jmix.mixing.traits import LikeWithLike
+from jmix.mixing.two_sex import TwoSexMixing
 from jmix.parameters import declared
+from jmix.paths import output_folder
+from jmix.tables.labelled import as_csv
+from jmix.tables.read import Source
 from jmix.text import align
 
 
@@ -41,7 +47,7 @@ class Report:
     limits: tuple[float, float] | None
     smoothness: float
     seed: int
-    comparison: list[dict[str, Any]]
+    comparison: list[dict[str, str | float]]
     notes: list[str]
 
 
@@ -51,13 +57,21 @@ class Fit:
 
     Matrices have the participants, or the men, in rows. With several surveys, those that differ
     by survey have a leading dimension `survey`.
+
+    `affinity` is phi, `mixing` is p, and `report` has the figures. `draws` and `intervals` give the
+    uncertainty, `project` carries phi to another population, and `save` writes a folder.
+
+    >>> import jmix
+    >>> fit = jmix.fit_mixing([[3, 1, 2], [1, 4, 2]], family="proportionate")
+    >>> fit.mixing.dims, fit.report.degrees_of_freedom
+    (('male_group', 'female_group'), 2)
     """
 
     report: Report
     surveys: tuple[Survey, ...]
     arrays: Mapping[str, np.ndarray]
     # The fitted family, with its parameters. None for a free phi.
-    family: Any = None
+    family: EitherMixing | None = None
     # The files that it was fitted to, which `save` will not replace.
     files: frozenset[Path] = frozenset()
 
@@ -78,13 +92,8 @@ class Fit:
     @property
     def residuals(self) -> xr.DataArray:
         """Pearson's: (observed - expected) / sqrt(expected)."""
-        expected = self.arrays["expected"]
-        return self._by_survey(
-            divide(
-                np.array([s.counts() for s in self.surveys]) - expected,
-                np.sqrt(np.maximum(expected, 0)),
-            )
-        )
+        counts, expected = [survey.counts() for survey in self.surveys], self.arrays["expected"]
+        return self._by_survey(divide(counts - expected, np.sqrt(np.maximum(expected, 0))))
 
     def draws(self, kind: str = "equivalent") -> xr.DataArray:
         """Affinities that are "equivalent" in fitting the data as well, or from the "bootstrap"."""
@@ -99,25 +108,22 @@ class Fit:
         if not 0 < level < 1:
             raise InputError(f"level: got {level}. Give a number between 0 and 1, such as 0.95.")
         ends = [(1 - level) / 2, (1 + level) / 2]
-        affinity = self.surveys[0].labelled(
-            np.quantile(self.draws("bootstrap").values, ends, axis=0), "end"
-        )
+        affinity = np.quantile(self.draws("bootstrap").values, ends, axis=0)
+        affinity = self.surveys[0].labelled(affinity, "end")
         mixing = self._by_survey(np.quantile(self.arrays["bootstrap_mixing"], ends, axis=0), "end")
         return xr.Dataset({"affinity": affinity, "mixing": mixing}, {"end": ["low", "high"]})
 
     def activities(self) -> tuple[Vector | None, Vector | None]:
         """Partners per person in the first survey, for its rows and any women, if known."""
         first = self.surveys[0]
-        rows, columns = (
-            None if people is None else np.nan_to_num(divide(self.arrays[side][0], people))
-            for side, people in (
-                ("row_supply", first.population),
-                ("column_supply", first.female_population),
-            )
-        )
-        return rows, columns
 
-    def project(self, groups: Any, female_groups: Any = None) -> xr.Dataset:
+        def per_person(side: str, people: Vector | None) -> Vector | None:
+            return None if people is None else np.nan_to_num(divide(self.arrays[side][0], people))
+
+        rows = per_person("row_supply", first.population)
+        return rows, per_person("column_supply", first.female_population)
+
+    def project(self, groups: Source, female_groups: Source | None = None) -> xr.Dataset:
         """p in another population, with the spread that the free directions of phi allow.
 
         `groups` gives each group's `population`, and its `activity` unless that is as in the
@@ -130,12 +136,9 @@ class Fit:
             raise InputError(
                 "female_groups: give the women's groups for a two-sex fit, and only then."
             )
-        for source, names, known in zip(
-            (groups, female_groups)[: 1 + first.two_sex],
-            (first.rows, first.columns),
-            self.activities(),
-            strict=False,
-        ):
+        sources = [groups, female_groups] if first.two_sex else [groups]
+        sides = (first.rows, first.columns)[: len(sources)]
+        for source, names, known in zip(sources, sides, self.activities(), strict=False):
             columns = read_groups(source, names, len(names), "the fit").columns
             if (activity := columns.get("activity", known)) is None:
                 raise InputError(
@@ -144,47 +147,50 @@ class Fit:
                 )
             supplies.append(columns["population"] * activity / (columns["population"] @ activity))
 
-        def matrix(mixing: Any) -> Any:
-            return mixing.matrices(*supplies)[0] if first.two_sex else mixing.matrix(*supplies)
+        def matrix(mixing: EitherMixing) -> Array:
+            if isinstance(mixing, TwoSexMixing):
+                return mixing.matrices(*supplies)[0]
+            return mixing.matrix(*supplies)
 
-        def general(affinity: Any) -> Any:
+        def general(affinity: ArrayLike) -> EitherMixing:
             return general_mixing(affinity, self.arrays.get("links"), two_sex=first.two_sex)
 
         with jax.enable_x64(True):
             own = self.family or general(self.arrays["affinity"])
             fitted = np.asarray(eqx.filter_jit(matrix)(own))
-            others = (
-                fitted[None]
-                if self.family
-                else np.asarray(
-                    jax.jit(jax.vmap(lambda phi: matrix(general(phi))))(self.arrays["equivalent"])
-                )
-            )
+            of_draws = jax.jit(jax.vmap(lambda phi: matrix(general(phi))))
+            others = np.asarray([fitted] if self.family else of_draws(self.arrays["equivalent"]))
             valid = np.isfinite(others).all(axis=(1, 2))
             if np.isnan(fitted).any():
-                sides = (first.rows, first.columns)[: len(supplies)]
-                cause = own.explain(*map(jax.numpy.asarray, supplies), 0.0, *sides).split(". ")[0]
+                arguments: list = [*map(jax.numpy.asarray, supplies), 0.0, *sides]
+                cause = own.explain(*arguments).split(". ")[0]
                 warn(
                     f"The fitted phi is not valid in this population. {cause}. Of the equivalent "
-                    f"draws, {valid.mean():.0%} are "
-                    'valid. A fit with convention "centred" carries further, and the family '
-                    '"rescaled" is valid anywhere.'
+                    f'draws, {valid.mean():.0%} are valid. A fit with convention "centred" carries '
+                    'further, and the family "rescaled" is valid anywhere.'
                 )
         spread = np.concatenate([fitted[None], others[valid]])
         matrices = {"mixing": fitted, "low": np.fmin.reduce(spread), "high": np.fmax.reduce(spread)}
-        return xr.Dataset(
-            {name: first.labelled(values) for name, values in matrices.items()}
-            | {"valid_share": valid.mean()}
-        )
+        labelled = {name: first.labelled(values) for name, values in matrices.items()}
+        return xr.Dataset(labelled | {"valid_share": valid.mean()})
 
     def save(self, out: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit to a folder, from which `load_fit` and specs can read it.
 
         `overwrite` replaces an earlier fit's own files, and never another file or an input.
         """
-        from jmix.fit.folder import write_fit
-
-        write_fit(self, out, overwrite=overwrite)
+        folder, arrays, tables = output_folder(out), dict(self.arrays), _tables(self)
+        check_place(folder, self.files, tables, overwrite=overwrite)
+        surveys: list[dict[str, object]] = [{} for _ in self.surveys]
+        for number, survey in enumerate(self.surveys):
+            for name, value in vars(survey).items():
+                if isinstance(value, np.ndarray):
+                    arrays[f"survey_{number}_{name}"] = value
+                elif isinstance(value, str | tuple):
+                    surveys[number][name] = value
+        family = self.family and kinds.describe(self.family)
+        figures = {**dataclasses.asdict(self.report), "fitted_family": family, "surveys": surveys}
+        write_folder(folder, figures, arrays, tables, self.files)
 
     def _by_survey(self, values: np.ndarray, *lead: str) -> xr.DataArray:
         labelled = self.surveys[0].labelled(values, *lead, "survey")
@@ -194,27 +200,22 @@ class Fit:
         report, first = self.report, self.surveys[0]
         size = " x ".join(map(str, first.table.shape))
         what = f"{size} {first.values} in {', '.join(survey.name for survey in self.surveys)}"
+        fitted = "A free phi" if report.family == "free" else f"The family {report.family}"
+        left = report.degrees_of_freedom
         lines = [
-            f"{'A free phi' if report.family == 'free' else f'The family {report.family}'}, "
-            f"fitted to {what}",
-            "",
-            f"Deviance {report.deviance:,.4f} on {report.degrees_of_freedom} degrees of freedom "
-            f"({report.likelihood}); "
+            f"{fitted}, fitted to {what}\n",
+            f"Deviance {report.deviance:,.4f} on {left} degrees of freedom ({report.likelihood}); "
             f"proportionate mixing has {report.proportionate_deviance:,.2f}.",
             f"{'Converged' if report.converged else 'NOT converged'} after {report.steps} steps.",
         ]
+        by_chance = left + 5 * (2 * left) ** 0.5
         if report.aic is None:
             lines.append(
                 "The sample's size is unknown, so the deviance is only a relative measure."
             )
         elif report.dispersion > 1:
             lines.append(f"Counts vary {report.dispersion:.2f} times as much as by chance alone.")
-        elif (
-            report.degrees_of_freedom
-            and "bootstrap_activity" not in self.arrays
-            and report.deviance
-            > report.degrees_of_freedom + 5 * (2 * report.degrees_of_freedom) ** 0.5
-        ):
+        elif left and report.deviance > by_chance and "bootstrap_activity" not in self.arrays:
             lines.append(
                 "That is more than chance explains. For honest intervals, allow for overdispersion."
             )
@@ -228,8 +229,9 @@ class Fit:
                 lines += _units_of_width(like)
         elif report.free_directions:
             count = report.free_directions
+            directions = "1 direction" if count == 1 else f"{count} directions"
             lines.append(
-                f"The data leave {count} direction{'s' * (count > 1)} of phi undetermined; "
+                f"The data leave {directions} of phi undetermined; "
                 f"{len(self.arrays['equivalent'])} affinities that fit as well were drawn."
             )
         else:
@@ -243,17 +245,37 @@ class Fit:
                 f"for p spans {np.max(high - low):.3g}."
             )
         if report.comparison:
-            rows = [
-                [
-                    c["family"] + " (not converged)" * (not c["converged"]),
-                    str(c["parameters"]),
-                    f"{c['deviance']:,.2f}",
-                    f"{c['aic']:,.2f}",
-                ]
-                for c in report.comparison
-            ]
-            lines += ["", *align([["family", "parameters", "deviance", "AIC"], *rows])]
+            rows = [["family", "parameters", "deviance", "AIC"]]
+            for c in report.comparison:
+                name = f"{c['family']}" if c["converged"] else f"{c['family']} (not converged)"
+                figures = (f"{c[key]:,.2f}" for key in ("deviance", "aic"))
+                rows.append([name, str(c["parameters"]), *figures])
+            lines += ["", *align(rows)]
         return "\n".join([*lines, *(f"Note: {note}" for note in report.notes)])
+
+
+def _tables(fit: Fit) -> dict[str, bytes]:
+    """The CSV files of its folder."""
+    first, arrays = fit.surveys[0], fit.arrays
+    matrices = {"affinity": arrays["affinity"]}
+    for number, mixing in enumerate(arrays["mixing"], 1):
+        matrices["mixing" if number == 1 else f"mixing_{number}"] = mixing
+    if "bootstrap" in arrays:
+        for name, ends in fit.intervals().data_vars.items():
+            low, high = (ends.isel(survey=0) if "survey" in ends.dims else ends).values
+            matrices |= {f"{name}_low": low, f"{name}_high": high}
+    files = {
+        f"{name}.csv": as_csv(values, first.dims[0], first.rows, first.columns)
+        for name, values in matrices.items()
+    }
+    activity, female_activity = fit.activities()
+    for name, rows, people, own in (
+        ("groups.csv", first.rows, first.population, activity),
+        ("female_groups.csv", first.columns, first.female_population, female_activity),
+    ):
+        if people is not None:
+            files[name] = as_csv(np.c_[people, own], "group", rows, ["population", "activity"])
+    return files
 
 
 def _units_of_width(family: LikeWithLike) -> list[str]:

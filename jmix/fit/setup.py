@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,19 +11,26 @@ from jaxtyping import Array, Float
 
 from jmix.errors import InputError, suggest
 from jmix.fit.likelihood import Observed, Search
-from jmix.fit.optimise import MOST_STEPS
-from jmix.fit.spaces import Projective, Space, TwoSexProjective, general_mixing
+from jmix.fit.optimise import MOST_STEPS, Free
+from jmix.fit.projective import EitherMixing, OneSexProjective, TwoSexProjective, general_mixing
+from jmix.fit.spaces import Point, Space
 from jmix.fit.survey import Survey, Table, divide
-from jmix.mixing.base import Mixing
 from jmix.mixing.connected import Rescaled
 from jmix.mixing.families import Preferred, Proportionate, TwoLevel
 from jmix.mixing.representation import AffinityMixing
 from jmix.mixing.traits import LikeWithLike
-from jmix.mixing.two_sex import Ross, SameGroups, TwoSexMixing, TwoSexRescaled
-from jmix.parameters import FreeNumbers, check_parameters, declared, lookup, replace
+from jmix.mixing.two_sex import Ross, SameGroups, TwoSexRescaled
+from jmix.parameters import check_parameters, replace
 from jmix.tables import labels
 
+# A family's name, or a mixing whose values are where its fit starts.
+Family = str | EitherMixing
+# What is free, where its searches start, and the size of a step in each number if that is known.
+Starts = tuple[Space, list[Point], Point | None]
+
 _RANDOM_STARTS = 4
+# Drawing phi toward proportionate mixing makes it valid, however the shares differ.
+_SHRINKAGE = (1, 0.9, 0.6, 0)
 
 
 def _positions(survey: Survey) -> Float[np.ndarray, "group"]:
@@ -38,7 +44,7 @@ def _positions(survey: Survey) -> Float[np.ndarray, "group"]:
     return lows + widths[np.searchsorted(ends, lows)] / 2
 
 
-def _like_with_like(kernel: str) -> Callable[[Survey], Any]:
+def _like_with_like(kernel: str) -> Callable[[Survey], EitherMixing]:
     def make(survey: Survey) -> LikeWithLike:
         position = _positions(survey)
         return LikeWithLike(np.ptp(position) / 8 or 1, 0.5, position=position, kernel=kernel)
@@ -46,7 +52,7 @@ def _like_with_like(kernel: str) -> Callable[[Survey], Any]:
     return make
 
 
-FAMILIES: dict[str, Callable[[Survey], Any]] = {
+FAMILIES: dict[str, Callable[[Survey], EitherMixing]] = {
     "proportionate": lambda survey: Ross() if survey.two_sex else Proportionate(),
     "preferred": lambda survey: Preferred(0.01),
     "preferred_by_group": lambda survey: Preferred(np.full(len(survey.rows), 0.01)),
@@ -71,7 +77,7 @@ class Plan:
 
 
 def plan(
-    family: Any,
+    family: Family,
     surveys: Sequence[Survey],
     observed: Observed,
     links: Table | None,
@@ -90,85 +96,36 @@ def plan(
         )
     two_sex, random = surveys[0].two_sex, np.random.default_rng(seed)
     direct = is_free and (limits is not None or len(surveys) > 1)
-    seen, chance = _pooled(observed, two_sex)
-    pattern = np.where(
-        chance > 0,
-        divide(np.maximum(seen, 0.1 * chance * (seen == 0) / np.maximum(chance, 1)), chance),
-        1,
-    )
-    chance = np.maximum(chance, np.median(chance[chance > 0]) * 1e-3)
-
-    scale = None
-    # Drawing phi toward proportionate mixing makes it valid, however the shares differ.
-    shrunk = [1 + shrink * (pattern - 1) for shrink in (1, 0.9, 0.6, 0)]
+    pooled = _Pooled.of(observed, links, two_sex)
     if limits:
-        space = Space.of(general_mixing(pattern, links, two_sex=two_sex), ["affinity"], limits)
-        (variable,) = space.variables
-        starts = [variable.free(each - 1) for each in shrunk]
-        starts += list(random.uniform(0, np.pi / 2, (_RANDOM_STARTS, len(starts[0]))))
-        scale = variable.pick(np.sqrt((pattern + 0.1) / chance)) / (limits[1] - limits[0])
+        space, starts, scale = pooled.within_limits(limits, random)
     elif direct:
-        ones = [np.ones(size) for size in pattern.shape]
-        template = (
-            TwoSexProjective(pattern, ones[0], ones[1], 1.0)
-            if two_sex
-            else Projective(pattern, ones[0], 1.0, links)
-        )
-        space = Space.of(template, [found.name for found in declared(template)])
-        base, rest = space.variables[0], np.concatenate(ones[: 1 + two_sex])
-        starts = [
-            np.r_[base.free(each), rest, t] for each, t in zip(shrunk, (1, -1, 1, 1), strict=True)
-        ]
-        # u, v and t act only through the differences between the surveys' shares, which are small.
-        totals = np.r_[chance.sum(axis=1), chance.sum(axis=0)][: len(rest)]
-        scale = np.r_[base.pick(np.sqrt((pattern + 0.1) / chance)), 5 / np.sqrt(totals), 0.3]
+        space, starts, scale = pooled.projective()
     elif by_pair:
-        space = Space.of(
-            TwoSexRescaled(pattern) if two_sex else Rescaled(pattern),
-            ["pattern" if two_sex else "preference"],
-        )
-        (variable,) = space.variables
-        starts = [space.start()]
-        if has_pattern:
-            starts.append(variable.free(lookup(_checked(family, observed, two_sex), variable.path)))
-        starts = [each * (1 if links is None else variable.pick(links)) for each in starts]
-        scale = variable.pick((1 if links is None else links) / np.sqrt(8 * chance))
+        given = _checked(family, observed, two_sex) if has_pattern else None
+        space, starts, scale = pooled.by_pair(given)
     else:
-        mixing = _checked(
-            FAMILIES[family](surveys[0]) if isinstance(family, str) else family, observed, two_sex
-        )
-        space = Space.of(
-            mixing,
-            [each.name for each in FreeNumbers.of(mixing).parameters],
-        )
-        starts = [
-            space.start(),
-            *(space.start() + 0.3 * random.normal(size=(_RANDOM_STARTS - 1, len(space.start())))),
-        ]
+        mixing = FAMILIES[family](surveys[0]) if isinstance(family, str) else family
+        space, scale = Space.of(_checked(mixing, observed, two_sex)), None
+        moves = 0.3 * random.normal(size=(_RANDOM_STARTS - 1, space.numbers.count))
+        starts = [space.start(), *(space.start() + moves)]
 
     extra = observed.row_supply.size * observed.poisson
     points = np.pad(np.array(starts), ((0, 0), (0, extra)))
-    quick = is_free and not direct and not smoothness
-    search = Search(
-        space,
-        observed,
-        smoothness or None,
-        points[0],
-        np.ones(points.shape[1]),
-        1000 if quick else MOST_STEPS,
-    )
+    most_steps = 1000 if is_free and not direct and not smoothness else MOST_STEPS
+    ones = np.ones(points.shape[1])
+    search = Search(space, observed, smoothness or None, points[0], ones, most_steps)
     parameters = None
     if scale is None:
-        parameters, scale = 0, search.scale
+        parameters, scale = 0, ones
         if points.size:
             slopes = jax.jit(jax.jacfwd(lambda free: _root_expected(search, free)))
             scale = curvature_scale(slopes(points[0]))
             # A start may be a special point, where some number has no effect.
             parameters = max(_rank(slopes(point)[:, : len(starts[0])]) for point in points)
     elif extra:
-        scale = np.append(
-            scale, 1 / np.sqrt(2 * np.maximum(observed.exposure * observed.row_supply, 1).ravel())
-        )
+        totals = np.maximum(observed.exposure * observed.row_supply, 1)
+        scale = np.append(scale, 1 / np.sqrt(2 * totals.ravel()))
     return Plan(replace(search, {("scale",): scale}), points, is_free, direct, parameters)
 
 
@@ -182,41 +139,76 @@ def _rank(slopes: Float[Array, "cell free"]) -> int:
     return int(np.linalg.matrix_rank(finite, rtol=1e-8)) if finite.size else 0
 
 
-def _root_expected(search: Search, free: Any) -> Any:
+def _root_expected(search: Search, free: Free) -> Float[Array, "cell"]:
     mixing, observed = search.unpack(free)
     return jnp.sqrt(observed.expected(observed.matrices(mixing)) + 1e-3).ravel()
 
 
-def _pooled(observed: Observed, two_sex: bool) -> tuple[Table, Table]:
-    """The counts for each pair of groups, and those that proportionate mixing would give."""
-    known = np.asarray(observed.counts) >= 0
-    share = (
-        np.asarray(observed.column_supply / observed.column_supply.sum(axis=1, keepdims=True))[
-            :, None, :
-        ]
-        * known
-    )
-    counts = np.nan_to_num(observed.counts)
-    chance = (
-        np.nan_to_num(divide(counts.sum(axis=2, keepdims=True), share.sum(axis=2, keepdims=True)))
-        * share
-    )
-    seen, chance = counts.sum(axis=0), chance.sum(axis=0)
-    return (seen, chance) if two_sex else (seen + seen.T, chance + chance.T)
+@dataclasses.dataclass(frozen=True)
+class _Pooled:
+    """All surveys' counts added up, from which the searches with a number for each pair start."""
+
+    # The counts that proportionate mixing would give, and the observed ones relative to them.
+    chance: Table
+    pattern: Table
+    links: Table | None
+    two_sex: bool
+
+    @classmethod
+    def of(cls, observed: Observed, links: Table | None, two_sex: bool) -> "_Pooled":
+        counts, supply = np.nan_to_num(observed.counts), np.asarray(observed.column_supply)
+        known = np.asarray(observed.counts) >= 0
+        share = (supply / supply.sum(axis=1, keepdims=True))[:, None, :] * known
+        totals = divide(counts.sum(axis=2, keepdims=True), share.sum(axis=2, keepdims=True))
+        seen, chance = counts.sum(axis=0), (np.nan_to_num(totals) * share).sum(axis=0)
+        if not two_sex:
+            seen, chance = seen + seen.T, chance + chance.T
+        seen = np.where(seen == 0, 0.1 * chance / np.maximum(chance, 1), seen)
+        least = np.median(chance[chance > 0]) * 1e-3
+        pattern = np.where(chance > 0, divide(seen, chance), 1)
+        return cls(np.maximum(chance, least), pattern, links, two_sex)
+
+    def within_limits(self, limits: tuple[float, float], random: np.random.Generator) -> Starts:
+        mixing = general_mixing(self.pattern, self.links, two_sex=self.two_sex)
+        space = Space.of(mixing, ["affinity"], limits)
+        starts = [space.start(affinity=shrink * (self.pattern - 1)) for shrink in _SHRINKAGE]
+        starts += list(random.uniform(0, np.pi / 2, (_RANDOM_STARTS, space.numbers.count)))
+        steps = np.sqrt((self.pattern + 0.1) / self.chance) / (limits[1] - limits[0])
+        return space, starts, space.numbers.join({"affinity": steps})
+
+    def projective(self) -> Starts:
+        u, v = map(np.ones, self.pattern.shape)
+        if self.two_sex:
+            space = Space.of(TwoSexProjective(self.pattern, u, v, 1.0))
+        else:
+            space = Space.of(OneSexProjective(self.pattern, u, 1.0, self.links))
+        pairs = zip(_SHRINKAGE, (1, -1, 1, 1), strict=True)
+        starts = [space.start(base=1 + shrink * (self.pattern - 1), t=t) for shrink, t in pairs]
+        # u, v and t act only through the differences between the surveys' shares, which are small.
+        steps = {"base": np.sqrt((self.pattern + 0.1) / self.chance), "t": 0.3}
+        steps["u"], steps["v"] = (5 / np.sqrt(self.chance.sum(axis=axis)) for axis in (1, 0))
+        return space, starts, space.numbers.join(steps)
+
+    def by_pair(self, given: EitherMixing | None) -> Starts:
+        kind, name = (TwoSexRescaled, "pattern") if self.two_sex else (Rescaled, "preference")
+        space = Space.of(kind(self.pattern), [name])
+        starts = [space.start()]
+        if given is not None:
+            starts.append(space.start(**{name: getattr(given, name)}))
+        links = np.ones_like(self.chance) if self.links is None else self.links
+        starts = [each * space.numbers.join({name: links}) for each in starts]
+        return space, starts, space.numbers.join({name: links / np.sqrt(8 * self.chance)})
 
 
-def _checked(mixing: Any, observed: Observed, two_sex: bool) -> Any:
+def _checked(mixing: object, observed: Observed, two_sex: bool) -> EitherMixing:
     if two_sex and isinstance(mixing, AffinityMixing):
         mixing = SameGroups(mixing)
-    if not isinstance(mixing, TwoSexMixing if two_sex else Mixing):
-        raise InputError(
-            f"family: give a name, or a mixing for {'two sexes' if two_sex else 'one sex'}. "
-            f"{suggest('', NAMES)}"
-        )
+    if not isinstance(mixing, EitherMixing) or mixing.two_sex != two_sex:
+        sexes = "two sexes" if two_sex else "one sex"
+        raise InputError(f"family: give a name, or a mixing for {sexes}. {suggest('', NAMES)}")
     rows, columns = observed.row_supply[0], observed.column_supply[0]
-    check_parameters(
-        mixing, {"group": len(rows), "male_group": len(rows), "female_group": len(columns)}
-    )
+    sizes = {"group": len(rows), "male_group": len(rows), "female_group": len(columns)}
+    check_parameters(mixing, sizes)
     shares = (rows / rows.sum(), columns / columns.sum()) if two_sex else (rows,)
     if not np.allclose(eqx.filter_jit(mixing.realised)(*shares, 0.0), 1):
         raise InputError(

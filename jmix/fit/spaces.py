@@ -1,159 +1,84 @@
-"""What a fit may vary, as maps from unconstrained numbers to mixings."""
+"""What a fit may vary, as maps from unconstrained numbers to models and mixings."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jmix.arrays import ByGroup, Matrix, Scalar
-from jmix.errors import InputError
 from jmix.fit.optimise import Free
-from jmix.mixing.connected import Connected
-from jmix.mixing.families import General
-from jmix.mixing.two_sex import TwoSexGeneral
-from jmix.parameters import (
-    BY_COUPLE,
-    BY_FEMALE_GROUP,
-    BY_GROUP,
-    BY_MALE_GROUP,
-    BY_PAIR,
-    NUMBER,
-    Module,
-    Path,
-    find,
-    free_slots,
-    lookup,
-    parameter,
-    replace,
-)
+from jmix.fit.projective import Projective
+from jmix.parameters import FreeNumbers, FreeParameter, Module, lookup
+
+Point = Float[np.ndarray, "free"]
 
 
-class Variable(Module):
-    """One parameter, as a function of free numbers.
+def _value(parameter: FreeParameter, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    rule = parameter.rule
+    if rule.positive:
+        return jnp.exp(free)
+    if rule.high < math.inf:
+        return rule.low + (rule.high - rule.low) * jnp.sin(free) ** 2
+    return rule.low + free**2 if rule.low > -math.inf else free
 
-    A limit is a turning point of that function, a square or a sine. So it can be reached exactly,
-    and an optimum there is as smooth as any other.
-    """
 
-    name: str = eqx.field(static=True)
-    path: Path = eqx.field(static=True)
-    shape: tuple[int, ...] = eqx.field(static=True)
-    symmetric: bool = eqx.field(static=True)
-    low: float = eqx.field(static=True)
-    high: float = eqx.field(static=True)
-    positive: bool = eqx.field(static=True)
-
-    @property
-    def slots(self) -> np.ndarray:
-        """Which free number each entry takes."""
-        return free_slots(self.shape, self.symmetric)
-
-    def value(self, free: Free) -> Float[Array, "..."]:
-        if self.positive:
-            free = jnp.exp(free)
-        elif self.high < math.inf:
-            free = self.low + (self.high - self.low) * jnp.sin(free) ** 2
-        elif self.low > -math.inf:
-            free = self.low + free**2
-        return free[self.slots]
-
-    def free(self, value: Any) -> np.ndarray:
-        """The inverse of `value`. It keeps off the limits, where every slope is 0."""
-        own = self.pick(value)
-        if self.positive:
-            return np.log(own)
-        if self.high < math.inf:
-            return np.arcsin(
-                np.sqrt(np.clip((own - self.low) / (self.high - self.low), 1e-3, 1 - 1e-3))
-            )
-        return (
-            np.sqrt(np.where(own > self.low, own - self.low, 1e-3)) if self.low > -math.inf else own
-        )
-
-    def pick(self, values: Any) -> np.ndarray:
-        """One of an array's entries for each free number."""
-        return np.ravel(np.asarray(values))[np.unique(self.slots, return_index=True)[1]]
+def _free(parameter: FreeParameter, given: ArrayLike) -> Float[np.ndarray, "..."]:
+    """The inverse of `_value`. It keeps off the limits, where every slope is 0."""
+    rule, value = parameter.rule, np.asarray(given)
+    if rule.positive:
+        return np.log(value)
+    if rule.high < math.inf:
+        fraction = (value - rule.low) / (rule.high - rule.low)
+        return np.arcsin(np.sqrt(np.clip(fraction, 1e-3, 1 - 1e-3)))
+    if rule.low > -math.inf:
+        return np.sqrt(np.where(value > rule.low, value - rule.low, 1e-3))
+    return value
 
 
 class Space(Module):
-    """A model or a mixing, some of whose parameters are free."""
+    """A model or a mixing, some of whose parameters are functions of unconstrained numbers.
 
-    template: Any
-    variables: tuple[Variable, ...]
+    A parameter's limit is a turning point of its function, a square or a sine. So the limit can be
+    reached exactly, and an optimum there is as smooth as any other.
+    """
+
+    template: PyTree
+    numbers: FreeNumbers = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, template: Any, names: Iterable[str], limits: tuple[float, float] | None = None
+        cls,
+        template: PyTree,
+        names: Iterable[str] | None = None,
+        limits: tuple[float, float] | None = None,
     ) -> "Space":
         """`limits` confines the affinity."""
-        variables = []
-        for found in (find(template, name) for name in names):
-            if found.value is None:
-                raise InputError(f"{found.name}: it has no value to start from. Give it one.")
-            rule, shape = found.rule, np.shape(found.value)
-            low, high = limits if limits and found.path[-1] == "affinity" else (rule.low, rule.high)
-            variables.append(
-                Variable(
-                    found.name,
-                    found.path,
-                    shape,
-                    rule.symmetric,
-                    low,
-                    high,
-                    rule.positive,
-                )
-            )
-        return cls(template, tuple(variables))
+        parameters = list(FreeNumbers.of(template, names).parameters)
+        for place, each in enumerate(parameters):
+            if limits and each.path[-1] == "affinity":
+                rule = dataclasses.replace(each.rule, low=limits[0], high=limits[1])
+                parameters[place] = each._replace(rule=rule)
+        return cls(template, FreeNumbers(tuple(parameters)))
 
-    def start(self) -> np.ndarray:
-        return np.concatenate(
-            [[], *(each.free(lookup(self.template, each.path)) for each in self.variables)]
-        )
+    def start(self, **given: ArrayLike) -> Point:
+        """The free numbers for the parameters given by name, and for the template's others."""
+        free = {
+            each.name: _free(each, given.get(each.name, lookup(self.template, each.path)))
+            for each in self.numbers.parameters
+        }
+        return self.numbers.join(free)
 
-    def at(self, free: Free) -> Any:
+    def at(self, free: Free) -> PyTree:
         """The template with the values that these free numbers stand for."""
-        values, used = {}, 0
-        for each in self.variables:
-            count = int(each.slots.max()) + 1
-            values[each.path], used = each.value(free[used : used + count]), used + count
-        made = replace(self.template, values)
-        return made.mixing() if isinstance(made, Projective | TwoSexProjective) else made
+        made = self.numbers.placed(self.template, free, _value)
+        return made.mixing() if isinstance(made, Projective) else made
 
-
-def general_mixing(affinity: Any, links: Any, *, two_sex: bool) -> Any:
-    """The mixing that an affinity stands for."""
-    if two_sex:
-        return TwoSexGeneral(affinity)
-    return General(affinity) if links is None else Connected(links, affinity)
-
-
-class Projective(Module):
-    """phi = base - u v^T / t, with v = u for one sex.
-
-    p has a finite limit as that term grows, and the best phi for several real surveys often lies
-    beyond it, where t has the other sign. A search over phi itself would run off to infinity.
-    """
-
-    base: Matrix = parameter(BY_PAIR, symmetric=True)
-    u: ByGroup = parameter(BY_GROUP)
-    t: Scalar = parameter(NUMBER)
-    links: Matrix | None
-
-    def mixing(self) -> Any:
-        return general_mixing(
-            self.base - jnp.outer(self.u, self.u) / self.t, self.links, two_sex=False
-        )
-
-
-class TwoSexProjective(Module):
-    base: Matrix = parameter(BY_COUPLE)
-    u: ByGroup = parameter(BY_MALE_GROUP)
-    v: ByGroup = parameter(BY_FEMALE_GROUP)
-    t: Scalar = parameter(NUMBER)
-
-    def mixing(self) -> Any:
-        return TwoSexGeneral(self.base - jnp.outer(self.u, self.v) / self.t)
+    def nudged(self, free: Point, change: ArrayLike) -> Point:
+        """These free numbers, after a change is added to the value of the first parameter."""
+        first, entries = self.numbers.parameters[0], self.numbers.split(free)
+        value = _value(first, jnp.asarray(entries[first.name]))
+        entries[first.name] = _free(first, value + change)
+        return np.r_[self.numbers.join(entries), free[self.numbers.count :]]

@@ -22,7 +22,16 @@ Values = Literal["counts", "means", "fractions"]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Survey:
-    """What `read_survey` gives. Rows are participants, or men; NaN marks a missing cell."""
+    """What `read_survey` and `read_diaries` give: a contact table with its groups.
+
+    Rows are participants, or men, and NaN marks a missing cell. `mean_contacts`, `reciprocal` and
+    `per_capita` give the usual matrices, `merged` widens the bands, and `fit_mixing` fits it.
+
+    >>> import jmix, pandas as pd
+    >>> groups = pd.DataFrame({"population": [100, 300], "participants": [10, 20]})
+    >>> jmix.read_survey([[40, 36], [20, 100]], groups).reciprocal().values.round(2).tolist()
+    [[4.0, 3.3], [1.1, 5.0]]
+    """
 
     name: str
     table: Table
@@ -124,11 +133,9 @@ class Survey:
             return None if values is None else member @ values
 
         def mean(values: Vector | None, people: Vector | None) -> Vector | None:
-            return (
-                None
-                if values is None or people is None
-                else divide(member @ (values * people), member @ people)
-            )
+            if values is None or people is None:
+                return None
+            return divide(member @ (values * people), member @ people)
 
         weight = np.ones(len(self.rows))
         if self.values != "counts":
@@ -161,17 +168,10 @@ class Survey:
             labels.match(*pair, self.name, f"those of {other.name}")
             for pair in ((self.rows, other.rows), (self.columns, other.columns))
         )
-        vectors: dict = {
-            name: value[columns if name.startswith("female") else rows]
-            for name in (
-                "population",
-                "participants",
-                "activity",
-                "female_population",
-                "female_activity",
-            )
-            if (value := getattr(self, name)) is not None
-        }
+        orders = dict.fromkeys(("population", "participants", "activity"), rows)
+        orders |= dict.fromkeys(("female_population", "female_activity"), columns)
+        known = {name: getattr(self, name) for name in orders}
+        vectors = {name: own[orders[name]] for name, own in known.items() if own is not None}
         return dataclasses.replace(
             self,
             table=self.table[np.ix_(rows, columns)],
@@ -212,16 +212,13 @@ class Survey:
             if not self.two_sex:
                 return known, known
         elif self.values == "fractions" and not self.two_sex:
-            return (self._stationary(),) * 2
+            known = self._stationary()
+            return known, known
         flows = flows if self.two_sex else _with_mirror(flows)
         missing, filled = np.isnan(flows), np.nan_to_num(flows)
-        for _ in range(200 * missing.any()):
-            filled = np.where(
-                missing,
-                np.outer(filled.sum(axis=1), filled.sum(axis=0 if self.two_sex else 1))
-                / filled.sum(),
-                flows,
-            )
+        for _ in range(200 if missing.any() else 0):
+            margins = np.outer(filled.sum(axis=1), filled.sum(axis=0 if self.two_sex else 1))
+            filled = np.where(missing, margins / filled.sum(), flows)
         rows, columns = filled.sum(axis=1), filled.sum(axis=0 if self.two_sex else 1)
         if self.female_activity is not None and self.female_population is not None:
             columns = self.female_population * self.female_activity

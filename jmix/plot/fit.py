@@ -15,16 +15,19 @@ def plot_fit(fit: Fit | str | os.PathLike[str]) -> Figure:
     """Draw a fit, or the one in a folder: observed and fitted p, the residuals, and phi.
 
     Each survey has a row. Missing cells are blank.
+
+    >>> import jmix
+    >>> figure = plot_fit(jmix.fit_mixing([[3, 1, 2], [1, 4, 2]], family="proportionate"))
+    >>> figure.get_suptitle()
+    'Deviance 2.9 on 2 degrees of freedom'
     """
     fit = fit if isinstance(fit, Fit) else load_fit(fit)
     count, residuals = len(fit.surveys), fit.residuals.values.reshape(fit.arrays["mixing"].shape)
+    report = fit.report
     with canvas(15, 3.5 * count + 0.3) as figure:
-        figure.suptitle(
-            f"Deviance {fit.deviance:,.1f} on {fit.report.degrees_of_freedom} degrees of freedom"
-            + ": NOT converged" * (not fit.report.converged),
-            x=0.01,
-            ha="left",
-        )
+        title = f"Deviance {fit.deviance:,.1f} on {report.degrees_of_freedom} degrees of freedom"
+        title += "" if report.converged else ": NOT converged"
+        figure.suptitle(title, x=0.01, ha="left")
         rows = zip(
             figure.subplots(count, 4, squeeze=False),
             fit.surveys,
@@ -38,12 +41,8 @@ def plot_fit(fit: Fit | str | os.PathLike[str]) -> Figure:
             observed = seen * divide(survey.table, np.nansum(survey.table, axis=1, keepdims=True))
             limits = (0, max(np.nanmax(observed), fitted.max()))
             reach = max(float(np.nanmax(np.abs(own))), 1e-6 if not survey.is_counted else 2)
-            heat_map(
-                axes[0],
-                survey.labelled(observed),
-                "observed p" + f"\n{os.path.basename(survey.name)}" * (count > 1),
-                limits,
-            )
+            title = f"observed p\n{os.path.basename(survey.name)}" if count > 1 else "observed p"
+            heat_map(axes[0], survey.labelled(observed), title, limits)
             heat_map(axes[1], survey.labelled(fitted), "fitted p", limits)
             heat_map(axes[2], survey.labelled(own), "Pearson residuals", (-reach, reach))
             if number:

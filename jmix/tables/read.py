@@ -3,9 +3,10 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
@@ -19,6 +20,9 @@ from jmix.tables.stacked import Select, check_used, terms
 from jmix.tables.table import Table
 
 MOST_LAYERS = 64
+
+# A file, numbers in lists or an array, or a table of pandas, xarray or Polars.
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | npt.ArrayLike
 
 
 def is_array_file(path: Path) -> bool:
@@ -46,7 +50,7 @@ def read_array(path: Path) -> Float[np.ndarray, "..."]:
 
 
 def read(
-    source: Any,
+    source: Source,
     name: str = "table",
     *,
     sheet: str | None = None,
@@ -73,7 +77,7 @@ def read(
     return table
 
 
-def read_layers(source: Any, name: str = "table", **options: Any) -> dict[str, Table]:
+def read_layers(source: Source, name: str = "table", **options: Any) -> dict[str, Table]:
     """Every matrix in a file by its name, with the participants in rows.
 
     They may be stacked, in the columns of a long table, or in the sheets of a workbook. The options
@@ -92,25 +96,25 @@ def read_layers(source: Any, name: str = "table", **options: Any) -> dict[str, T
     return layers
 
 
-def _open(source: Any, name: str, sheet: str | None, encoding: str | None) -> Sheet | Table:
+def _open(source: Source, name: str, sheet: str | None, encoding: str | None) -> Sheet | Table:
     """Cells in which the table is still to be found, or the table where nothing is in doubt."""
-    if isinstance(source, str | os.PathLike):
-        path = local_path(source)
-        if is_array_file(path):
+    match source:
+        case str() | os.PathLike() if is_array_file(path := local_path(source)):
             return _unlabelled(read_array(path), str(path))
-        return read_sheet(path, sheet, encoding)
-    if isinstance(source, xr.DataArray):
-        if source.ndim not in (1, 2) or not source.coords:
+        case str() | os.PathLike():
+            return read_sheet(path, sheet, encoding)
+        case xr.DataArray() if source.ndim in (1, 2) and source.coords:
+            return _labelled(source.to_pandas(), name)
+        case xr.DataArray():
             return _unlabelled(source.values, name)
-        return _labelled(source.to_pandas(), name)
-    if isinstance(source, xr.Dataset):
-        source = source.to_dataframe()
-    elif hasattr(source, "to_pandas"):
-        source = source.to_pandas()
-    if isinstance(source, pd.Series) and source.index.nlevels == 1:
-        return _labelled(source, name) if _has_labels(source.index) else _unlabelled(source, name)
-    if isinstance(source, pd.Series | pd.DataFrame):
-        return _frame(source, name)
+        case xr.Dataset():
+            return _frame(source.to_dataframe(), name)
+        case pd.Series() if source.index.nlevels == 1:
+            return (_labelled if _has_labels(source.index) else _unlabelled)(source, name)
+        case pd.Series() | pd.DataFrame():
+            return _frame(source, name)
+    if hasattr(source, "to_pandas"):
+        return _open(source.to_pandas(), name, sheet, encoding)
     return _unlabelled(source, name)
 
 
@@ -119,7 +123,7 @@ def _has_labels(index: pd.Index) -> bool:
     return not is_default or index.name is not None
 
 
-def _unlabelled(source: Any, name: str) -> Table:
+def _unlabelled(source: Source, name: str) -> Table:
     try:
         values = np.array(source, dtype=float)
     except (TypeError, ValueError):
@@ -158,5 +162,5 @@ def _frame(frame: pd.Series | pd.DataFrame, name: str) -> Sheet | Table:
     if _has_labels(frame.index):
         header.insert(0, str(frame.index.name or ""))
         rows = [[str(label), *row] for label, row in zip(frame.index, rows, strict=True)]
-    lines: list[list[Any]] = [header, *rows]
+    lines: list[list] = [header, *rows]
     return Sheet(name, [Row(line, row) for line, row in enumerate(lines)])

@@ -10,7 +10,6 @@ import io
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -79,7 +78,12 @@ def _bare(name: str) -> str:
 
 
 def read_records(
-    source: Any, name: str, key: str, sheet: str | None, encoding: str | None, decimal: str | None
+    source: object,
+    name: str,
+    key: str,
+    sheet: str | None,
+    encoding: str | None,
+    decimal: str | None,
 ) -> Records:
     """A text file, a workbook or a pandas table. Its header is the line with the column `key`."""
     if isinstance(source, pd.DataFrame):

@@ -1,7 +1,6 @@
 """The error for a file that holds more than one table."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jmix.errors import InputError
 
@@ -9,8 +8,6 @@ from jmix.errors import InputError
 class SeveralTables(InputError):
     """`choices` has each table's name, with the options of the reader that pick it."""
 
-    def __init__(
-        self, message: str, choices: Mapping[str, Mapping[str, Any]] | None = None
-    ) -> None:
+    def __init__(self, message: str, choices: Mapping[str, Mapping] | None = None) -> None:
         super().__init__(message)
         self.choices = choices or {}

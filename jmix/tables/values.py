@@ -14,14 +14,14 @@ from jmix.errors import InputError, suggest
 from jmix.parameters import Rule, axis_of
 from jmix.paths import local_path
 from jmix.tables.labels import Numbered
-from jmix.tables.read import read, read_layers
+from jmix.tables.read import Source, read, read_layers
 from jmix.tables.table import Names, Table
 
 _GROUPS = "the model's groups"
 _FILE_KEYS = ("file", "sheet", "column", "select", "encoding", "decimal", "transpose")
 
 
-def numbers(key: str, value: Any) -> Float[np.ndarray, "..."]:
+def numbers(key: str, value: object) -> Float[np.ndarray, "..."]:
     """Numbers in nested lists, as an array."""
     try:
         array = np.asarray(value)
@@ -52,7 +52,7 @@ class Reader:
         return self.folder / local_path(name)
 
     def table(
-        self, key: str, value: Any, *, may_be_long: bool, by_group: bool = False
+        self, key: str, value: object, *, may_be_long: bool, by_group: bool = False
     ) -> tuple[Table, str | None]:
         """The table that a value names, and the column asked for."""
         source, options = self._source(key, value)
@@ -63,13 +63,13 @@ class Reader:
             table = table.oriented(transpose)
         return table, options.get("column")
 
-    def layers(self, key: str, value: Any) -> dict[str, Table]:
+    def layers(self, key: str, value: object) -> dict[str, Table]:
         """Every matrix in the file that a value names, as `read_layers` gives them."""
         source, options = self._source(key, value)
         with _about(key):
             return read_layers(source, key, **options)
 
-    def _source(self, key: str, value: Any) -> tuple[Any, dict[str, Any]]:
+    def _source(self, key: str, value: object) -> tuple[Source, dict[str, Any]]:
         options = dict(value) if isinstance(value, Mapping) else {"file": value}
         for unknown in sorted(options.keys() - set(_FILE_KEYS)):
             if unknown in ("uniform", "log_uniform", "values"):
@@ -87,7 +87,7 @@ class Reader:
             for name, option in options.items()
         }
 
-    def value(self, key: str, value: Any, rule: Rule) -> Any:
+    def value(self, key: str, value: object, rule: Rule) -> Any:
         """A parameter's numbers, in the order of the groups."""
         if callable(value):
             return value
