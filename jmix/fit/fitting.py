@@ -86,7 +86,7 @@ def fit_mixing(
             raise InputError(f"{key}: got {number}. Give a number from 0 to {highest:,.0f}.")
     if limits is not None and not -np.inf < limits[0] < limits[1] < np.inf:
         raise InputError(f"limits: got {limits}. Give a low and a higher limit, both finite.")
-    families = list(family) if isinstance(family, list | tuple) else [family]
+    families: list = list(family) if isinstance(family, list | tuple) else [family]
     counted = all(survey.is_counted for survey in surveys)
     if not counted and (bootstrap or overdispersion or len(families) != 1):
         raise InputError(
@@ -172,8 +172,9 @@ def fit_mixing(
 
 
 def _as_surveys(given: Source | Survey | Sequence[Survey], groups: Source | None) -> list[Survey]:
-    listed = given if isinstance(given, list | tuple) else [given]
-    if listed and all(isinstance(each, Survey) for each in listed):
+    items = given if isinstance(given, list | tuple) else [given]
+    listed = [each for each in items if isinstance(each, Survey)]
+    if listed and len(listed) == len(items):
         if groups is not None:
             raise InputError("groups: a survey has its groups already. Leave them out.")
         for survey in listed:

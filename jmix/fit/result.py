@@ -108,8 +108,8 @@ class Fit:
         if not 0 < level < 1:
             raise InputError(f"level: got {level}. Give a number between 0 and 1, such as 0.95.")
         ends = [(1 - level) / 2, (1 + level) / 2]
-        affinity = np.quantile(self.draws("bootstrap").values, ends, axis=0)
-        affinity = self.surveys[0].labelled(affinity, "end")
+        limits = np.quantile(self.draws("bootstrap").values, ends, axis=0)
+        affinity = self.surveys[0].labelled(limits, "end")
         mixing = self._by_survey(np.quantile(self.arrays["bootstrap_mixing"], ends, axis=0), "end")
         return xr.Dataset({"affinity": affinity, "mixing": mixing}, {"end": ["low", "high"]})
 

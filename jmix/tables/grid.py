@@ -139,7 +139,8 @@ class Grid:
         for place in self.worded[:-1]:
             cells = columns[place]
             if cells[0] != "" and 2 * cells.count("") >= len(cells):
-                columns[place] = tuple(itertools.accumulate(cells, lambda above, c: c or above))
+                filled = itertools.accumulate(cells, lambda above, cell: cell or above)
+                columns[place] = tuple(filled)
         return (
             self
             if columns == list(self.columns)

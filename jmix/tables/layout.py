@@ -156,13 +156,14 @@ def _without_totals(table: Table, *, strict: bool) -> Table:
     """Drop a last or first row or column of sums. `strict` refuses a last one that is wrong."""
     for _ in range(2):
         for end, rest in ((-1, slice(None, -1)), (0, slice(1, None))):
-            if not table.rows or len(table.rows) < 2 or not labels.is_total(table.rows[end]):
+            rows = table.rows or ()
+            if len(rows) < 2 or not labels.is_total(rows[end]):
                 continue
             if np.allclose(np.nansum(table.values[rest], axis=0), table.values[end], rtol=1e-2):
-                table = dataclasses.replace(table, values=table.values[rest], rows=table.rows[rest])
+                table = dataclasses.replace(table, values=table.values[rest], rows=rows[rest])
             elif strict and end:
                 raise InputError(
-                    f"{table.name}: {table.rows[end]!r} looks like totals, but is not the sum of "
+                    f"{table.name}: {rows[end]!r} looks like totals, but is not the sum of "
                     "the others. Delete it, or rename it if it is a group."
                 )
         table = table.transposed()

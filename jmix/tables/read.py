@@ -99,9 +99,9 @@ def read_layers(source: Source, name: str = "table", **options: Any) -> dict[str
 def _open(source: Source, name: str, sheet: str | None, encoding: str | None) -> Sheet | Table:
     """Cells in which the table is still to be found, or the table where nothing is in doubt."""
     match source:
-        case str() | os.PathLike() if is_array_file(path := local_path(source)):
-            return _unlabelled(read_array(path), str(path))
         case str() | os.PathLike():
+            if is_array_file(path := local_path(source)):
+                return _unlabelled(read_array(path), str(path))
             return read_sheet(path, sheet, encoding)
         case xr.DataArray() if source.ndim in (1, 2) and source.coords:
             return _labelled(source.to_pandas(), name)

@@ -48,7 +48,7 @@ def choose(
     name: str, columns: Mapping[str, Sequence[str]], telling: Sequence[str], wanted: Sequence[Term]
 ) -> tuple[list[int], tuple[Term, ...]]:
     """The rows of one table, and the terms that applied. `telling` columns tell tables apart."""
-    rows, used = list(range(len(next(iter(columns.values()))))), []
+    rows, used = list(range(len(next(iter(columns.values()))))), list[Term]()
     for term in wanted:
         value = labels.plain(term.value)
         if term.column is None:
