@@ -6,16 +6,9 @@ import jmix
 
 # These have none yet. Take a name out when it gains one.
 WITHOUT_EXAMPLES = {
-    "DynamicsFit",
-    "Fit",
     "InputError",
     "InputWarning",
     "Intervention",
-    "Survey",
-    "fit_dynamics",
-    "fit_mixing",
-    "load_fit",
-    "plot_fit",
     "plot_result",
     "run",
     "run_sensitivity",
