@@ -139,7 +139,7 @@ class Grid:
         for place in self.worded[:-1]:
             cells = columns[place]
             if cells[0] != "" and 2 * cells.count("") >= len(cells):
-                filled = itertools.accumulate(cells, lambda above, cell: cell or above)
+                filled: Iterable[Cell] = itertools.accumulate(cells, lambda above, c: c or above)
                 columns[place] = tuple(filled)
         return (
             self
