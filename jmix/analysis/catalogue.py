@@ -63,8 +63,11 @@ def choose_outputs(
     has_end: bool,
     has_times: bool,
     extra: Mapping[str, Output] | None = None,
+    crossings: Mapping[str, object] | None = None,
 ) -> dict[str, Output]:
     """The outputs with these names, or the usual ones that can be had, and any `extra` ones."""
+    if crossings:
+        raise InputError("crossings: no output of this model can be followed. Delete the key.")
     known = catalogue(model) | dict(extra or {})
 
     def lacks(needs: Needs) -> str | None:

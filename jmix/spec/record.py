@@ -29,6 +29,7 @@ def make_recorder(spec: Spec, derived: Derived, inputs: Inputs) -> tuple[Recorde
         has_end=solve.until is not None,
         has_times=times is not None,
         extra=critical_outputs(record.critical, names),
+        crossings=record.crossings,
     )
     if times is not None and not any(output.needs is Needs.TIMES for output in outputs.values()):
         raise InputError(

@@ -44,6 +44,7 @@ class RecordSpec(SpecTable):
     elasticities: list[str] = pydantic.Field(default_factory=list)
     with_respect_to: list[str] | None = None
     critical: dict[str, tuple[Number, Number]] = pydantic.Field(default_factory=dict)
+    crossings: dict[str, Any] = pydantic.Field(default_factory=dict)
 
 
 class ScenarioSpec(SpecTable):

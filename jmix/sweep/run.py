@@ -86,6 +86,7 @@ def run_ensemble(
     elasticities: Sequence[str] = (),
     with_respect_to: Sequence[str] | None = None,
     critical: Mapping[str, tuple[float, float]] | None = None,
+    crossings: Mapping[str, float | Mapping[str, float]] | None = None,
     groups: Sequence[str] | None = None,
     **solve: Any,
 ) -> xr.Dataset:
@@ -94,7 +95,7 @@ def run_ensemble(
     Args:
         model: holds all that the members share.
         members: for each parameter that varies, its values along a first axis.
-        until, outputs, times: as in `simulate`.
+        until, outputs, times, crossings: as in `simulate`.
         gradients, elasticities, with_respect_to, critical: as in a spec's [record] table.
         groups: the groups' names.
         solve: any key of a spec's [solve] table, such as `rtol` or `backend`.
@@ -119,6 +120,7 @@ def run_ensemble(
             "elasticities": elasticities,
             "with_respect_to": with_respect_to,
             "critical": critical or {},
+            "crossings": crossings or {},
         },
     }
     with opened(tables) as (spec, reader):
