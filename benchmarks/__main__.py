@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-NAMES = ("solvers", "mixings", "efficiency", "scaling", "models", "gradients", "fitting", "cluster")
+NAMES = (
+    "solvers",
+    "mixings",
+    "scenarios",
+    "efficiency",
+    "scaling",
+    "models",
+    "gradients",
+    "fitting",
+    "cluster",
+)
 
 if __name__ == "__main__":
     codes = [
