@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from jmix.plot.canvas import COLOURS
@@ -40,12 +41,13 @@ def changes(axes: Axes, sample: xr.Dataset, output: str, x: tuple[str, Series] |
         change = values[:, place] - values[:, 0]
         axes.scatter(xs, change, color=_colour(place), label=name, rasterized=True, **style)
     axes.axhline(0, color=_colour(0), linewidth=0.8)
-    axes.set_ylabel(f"change in {_title(sample, output)}")
+    under = f"\nunder {names[1]}" if x and len(names) == 2 else ""
+    axes.set_ylabel(f"change in {_title(sample, output)}{under}")
     if x:
         axes.set_xlabel(words(x[0]))
-        for handle in axes.legend(markerscale=2.5).legend_handles:
-            if handle:
-                handle.set_alpha(1)
+        if len(names) > 2:
+            keys = [Patch(color=_colour(i), label=names[i]) for i in range(1, len(names))]
+            axes.legend(handles=keys, frameon=True, edgecolor="none", handlelength=1)
     else:
         axes.set_xticks(range(1, len(names)), names[1:], rotation=30 if len(names) > 4 else 0)
         axes.set_xlim(0.4, len(names) - 0.4)

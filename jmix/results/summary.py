@@ -79,7 +79,8 @@ def summarise(result: ResultSource) -> str:
     result = open_result(result)
     lines = [_heading(result), *_assumptions(result), ""]
     if names := scenario_names(result):
-        lines += ["In the baseline:", *_outputs(baseline(result)), "", *comparison(result)]
+        plain = "\n".join(_outputs(baseline(result))).rstrip()
+        lines += ["In the baseline:", plain, "", *comparison(result)]
         for name in names:
             lines += _failures(result.sel(scenario=name), f"{name}: ")
     else:
