@@ -118,6 +118,7 @@ def test_the_results_page_names_every_status_and_output():
 CLAIMS = {
     "affinity_effect": lambda result: result["affinity_effect"].min() > 0,
     "ages": lambda result: np.ptp(result["overall_attack_rate"].values) > 0.2,
+    "closure": lambda result: len(set(result["peak_prevalence"].values.argmin(axis=1))) == 2,
     "connected": lambda result: 0.02 < (result["status"] != 0).mean() < 0.08,
     "core_group": lambda result: result["r0"].min() < 1 < result["r0"].max(),
     "stability_region": lambda result: (result["disease_free_stable"] == (result["r0"] < 1)).all(),
@@ -134,8 +135,8 @@ def test_an_example_study_solves_as_it_says(cli, name):
     count = 8 if name == "individuals" else 128
     result = jmix.run(f"{name}.toml", "r.zarr", shard=(0, 10**9), chunk_size=count)
     result = result.isel(member=slice(count)).load()
-    assert set(result["status"].values.tolist()) - {0} == FAILURES.get(name, set())
-    solved = result.isel(member=result["status"].values == 0)
+    assert set(result["status"].values.ravel().tolist()) - {0} == FAILURES.get(name, set())
+    solved = result.isel(member=~result["status"].values.reshape(count, -1).any(axis=1))
     assert solved.sizes["member"] > count / 2
     for output in solved.filter_by_attrs(role="output").drop_vars(MAY_BE_NAN, errors="ignore"):
         assert np.isfinite(solved[output]).all(), output

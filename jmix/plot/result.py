@@ -164,7 +164,8 @@ def _against_assortativity(sample: xr.Dataset, outputs: Sequence[str]) -> list[R
         functools.partial(_cloud, x=x, y=y, given=given) for y in _answers(sample, outputs)[:9]
     ]
     return [
-        Row("Against assortativity", drawn[start : start + 3]) for start in range(0, len(drawn), 3)
+        Row("" if start else "Against assortativity", drawn[start : start + 3])
+        for start in range(0, len(drawn), 3)
     ]
 
 
