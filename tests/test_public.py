@@ -4,20 +4,8 @@ import doctest
 
 import jmix
 
-# These have none yet. Take a name out when it gains one.
-WITHOUT_EXAMPLES = {
-    "InputError",
-    "InputWarning",
-    "Intervention",
-    "plot_result",
-    "run",
-    "run_sensitivity",
-    "sensitivity_indices",
-    "summarise",
-}
-
 
 def test_every_public_name_has_an_example():
     examples = doctest.DocTestParser().get_examples
     lacking = {name for name in jmix.__all__ if not examples(getattr(jmix, name).__doc__)}
-    assert lacking <= WITHOUT_EXAMPLES
+    assert not lacking
