@@ -70,6 +70,7 @@ from .mixing.two_sex import TwoSexRescaled as TwoSexRescaled
 from .models.demography import AgePairs as AgePairs
 from .models.demography import Marriage as Marriage
 from .models.epidemic.compartments import Compartments as Compartments
+from .models.epidemic.compartments import TwoSexCompartments as TwoSexCompartments
 from .models.epidemic.latent import SEIR as SEIR
 from .models.epidemic.one_sex import SIR as SIR
 from .models.epidemic.one_sex import SIS as SIS

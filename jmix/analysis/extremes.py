@@ -131,15 +131,16 @@ def incidence_extremes(
             raise InputError(f"state: give {', '.join(start)}, each with {sizes['group']} numbers.")
         supply, links = np.asarray(model.realised_supply(time, now)), _links(model)
         check_links(supply, links)
-        susceptible, infected = (
-            ratio(now[name], model.pool(now)) for name in ("susceptible", "infected")
-        )
+        at_risk, outside = model.at_risk(now), model.force_from_outside()
+        susceptible, infected = (ratio(own, model.pool(now)) for own in (at_risk, now["infected"]))
         risk = np.asarray(model.transmission_matrix() * susceptible[:, None] * infected)
-        risk = risk if group is None else risk * (np.arange(len(risk)) == group)[:, None]
+        counted = np.full(len(risk), True) if group is None else np.arange(len(risk)) == group
+        risk = risk * counted[:, None]
+        imported = 0.0 if outside is None else float(np.sum(counted * at_risk * outside))
 
         def extreme(sign: int) -> Extreme:
             flows = least_flows(sign * risk, supply / supply.sum(), links) * supply.sum()
-            value = float(np.sum(risk * flows))
+            value = float(np.sum(risk * flows)) + imported
             p = np.asarray(ratio(flows, flows.sum(axis=1, keepdims=True)))
             if model.two_sex:
                 p = p[: sizes["male_group"], sizes["male_group"] :]

@@ -89,8 +89,11 @@ def _growth_rate(at: Instant) -> Scalar:
 
 
 def off_threshold(at: Instant) -> Array:
-    """Whether R0 is clear of 1, where stability jumps and the endemic state has a kink."""
-    return jnp.abs(_r0(at) - 1) > 1e-6
+    """Whether R at rest is clear of 1, where stability jumps and the endemic state has a kink."""
+    if at.model.wholly_susceptible() is at.model:
+        return jnp.abs(_r0(at) - 1) > 1e-6
+    matrix = at.model.effective_next_generation(at.time, at.model.with_lasting_immunity(at.state))
+    return jnp.abs(leading_eigenvalue(matrix) - 1) > 1e-6
 
 
 def _critical_preference(at: Instant) -> Scalar:
@@ -133,7 +136,9 @@ def endemic_state(model: Epidemic, disease_free: State) -> State:
     start = model.widespread_state()
     people, flow = model.people_and_flow(start)
     found = start | resting_state(flow, people)
-    return choose(jnp.sum(model.infected(found)) == 0, disease_free, found)
+    return choose(
+        jnp.sum(model.infected(found)) == 0, model.with_lasting_immunity(disease_free), found
+    )
 
 
 def _jacobian(at: Instant) -> Square:

@@ -82,7 +82,8 @@ def load_model_class(kind: str, reader: Reader) -> Any:
     }
     if not models:
         raise InputError(
-            f"kind: {path} defines no model. Write a subclass of jmix.Compartments in it."
+            f"kind: {path} defines no model. Write a subclass of jmix.Compartments in it, or of "
+            "jmix.TwoSexCompartments."
         )
     if name not in models and (name or len(models) > 1):
         raise InputError(

@@ -22,13 +22,13 @@ from jmix.numerics.eigenvalues import leading_eigenvalue
 from jmix.parameters import Path, find, lookup, replace
 
 if TYPE_CHECKING:
-    from jmix.models.epidemic.compartments import Compartments
+    from jmix.models.epidemic.own import OwnEquations
 
 # R0 is not about the start when it is less than this share of the reproduction number there.
 _CLOSE = 0.8
 
 
-def check_form(model: "Compartments") -> None:
+def check_form(model: "OwnEquations") -> None:
     """Refuse a state or a vector field with the wrong names or shapes."""
     name, groups, counters = type(model).__name__, model.sizes()["group"], model.counter_names()
     infected = model.infected_compartments
@@ -69,7 +69,7 @@ def check_form(model: "Compartments") -> None:
             )
 
 
-def check_interventions(model: "Compartments") -> None:
+def check_interventions(model: "OwnEquations") -> None:
     """Refuse an intervention on a parameter that only the initial state reads."""
     timed = [change for change in model.interventions if not isinstance(change, Override)]
     changed = {name for change in timed for name in (*change.set, *change.scale)}
@@ -79,10 +79,10 @@ def check_interventions(model: "Compartments") -> None:
             raise only_at_start(name)
 
 
-def _readers(model: "Compartments", path: Path) -> tuple[bool, bool]:
+def _readers(model: "OwnEquations", path: Path) -> tuple[bool, bool]:
     """Whether the initial state reads a parameter, and whether anything does after it."""
 
-    def run(own: "Compartments", first: Array, later: Array) -> object:
+    def run(own: "OwnEquations", first: Array, later: Array) -> object:
         own = own.at(0.0)
         state = replace(own, {path: first}).initial_state()
         own = replace(own, {path: later})
@@ -109,11 +109,11 @@ class _Flows(NamedTuple):
     drifts: Flag
 
 
-def _compartments(model: "Compartments") -> list[str]:
+def _compartments(model: "OwnEquations") -> list[str]:
     """The names of all but the counters, with the susceptible first."""
     names: list[str] = []
 
-    def look(own: "Compartments") -> None:
+    def look(own: "OwnEquations") -> None:
         first, state = own.at(0.0).susceptible_name(), own.at(0.0).initial_state()
         names.extend([first, *(key for key in state if key not in (first, *own.counter_names()))])
 
@@ -122,13 +122,13 @@ def _compartments(model: "Compartments") -> list[str]:
 
 
 @eqx.filter_jit
-def _flows(model: "Compartments") -> _Flows:
+def _flows(model: "OwnEquations") -> _Flows:
     names, model, time = _compartments(model), model.at(0.0), jnp.zeros(())
     start = jax.tree.map(lambda x: jnp.asarray(x, float), model.initial_state())
     nobody = jax.tree.map(jnp.zeros_like, start)
     # Unequal amounts, so that no flows cancel by chance.
     state = start | {
-        name: nobody[name] + model.groups().population / (math.e + number) / len(names)
+        name: nobody[name] + model.first_population() / (math.e + number) / len(names)
         for number, name in enumerate(names)
     }
 
@@ -159,13 +159,13 @@ def _rounding() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
 
 
-def _measured(model: "Compartments") -> _Flows | None:
+def _measured(model: "OwnEquations") -> _Flows | None:
     """The flows, unless they cannot be read, as under jit."""
     flows = _flows(model) if is_concrete(model) else None
     return jax.tree.map(np.asarray, flows) if flows and is_concrete(flows) else None
 
 
-def check_people(model: "Compartments") -> None:
+def check_people(model: "OwnEquations") -> None:
     """Refuse a compartment that is surely a running total, and warn of one that may be."""
     if (flows := _measured(model)) is None:
         return
@@ -212,7 +212,7 @@ def _running_totals(flows: _Flows, possible: np.ndarray) -> tuple[np.ndarray, np
 
 
 @eqx.filter_jit
-def _reproduction_numbers(model: "Compartments") -> Float[Array, "2"]:
+def _reproduction_numbers(model: "OwnEquations") -> Float[Array, "2"]:
     """R0, and what it would be if the initial state were at rest."""
     model = model.at(0.0)
 
@@ -223,7 +223,7 @@ def _reproduction_numbers(model: "Compartments") -> Float[Array, "2"]:
     return jax.vmap(number)(jax.tree.map(lambda *both: jnp.stack(both), *states))
 
 
-def check_r0(model: "Compartments", *, aimed_at: bool) -> None:
+def check_r0(model: "OwnEquations", *, aimed_at: bool) -> None:
     """Warn of an R0 that reads 0, or that says little about the initial state."""
     if (flows := _measured(model)) is None:
         return

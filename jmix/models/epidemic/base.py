@@ -15,7 +15,7 @@ from jmix.arrays import ByGroup, Rate, Scalar, Time, is_concrete, not_negative, 
 from jmix.errors import InputError
 from jmix.models.base import Family, Flow, State
 from jmix.models.epidemic.transmission import solve_transmission, why_unsolved
-from jmix.numerics.linear import Square
+from jmix.numerics.linear import Square, solve
 from jmix.parameters import NUMBER, Rule, option, parameter, replace
 from jmix.status import Status
 from jmix.tracing import fresh_jit
@@ -27,8 +27,8 @@ class Epidemic(Flow):
     """An infection among groups.
 
     Args:
-        r0: the R0 at time 0, before any intervention, in place of transmission. That is then one
-            number, which is solved for.
+        r0: the R0 of a wholly susceptible population at time 0, before any intervention, in place
+            of transmission. That is then one number, which is solved for.
         r0_mixing: in a sweep, "member" (the default) gives each member that R0 under its own
             mixing. With "given", transmission is what gives the mixing that R0 before it is varied.
     """
@@ -50,7 +50,7 @@ class Epidemic(Flow):
 
     def __init_subclass__(cls, **options: str) -> None:
         super().__init_subclass__(**options)
-        owner = next(base for base in cls.__mro__ if _defines(base, "r0"))
+        owner = next(base for base in cls.__mro__ if defines(base, "r0"))
         cls.takes_r0 = owner is Epidemic
         if not any("r0" in inspect.get_annotations(base) for base in (cls, owner)):
             # A method or a constant, which the inherited field would hide.
@@ -184,6 +184,18 @@ class Epidemic(Flow):
     def next_generation(self, rest: State) -> Square:
         """A non-negative matrix over kinds of new case, whose spectral radius is R0."""
 
+    @abc.abstractmethod
+    def effective_next_generation(self, time: Time, state: State) -> Square:
+        """The same if all stayed as it is now, with only those who are susceptible to infect."""
+
+    def wholly_susceptible(self) -> Self:
+        """The model without what R0 leaves out: immunity, susceptibility and imported cases."""
+        return self
+
+    def with_lasting_immunity(self, rest: State) -> State:
+        """The disease-free state with those of the immune of time 0 who are never replaced."""
+        return rest
+
     def people_and_flow(self, state: State) -> tuple[State, Callable[[State], State]]:
         """The part of a state that can come to rest, which is all but counters, and its flow."""
 
@@ -226,7 +238,7 @@ class Epidemic(Flow):
         return jnp.where(is_found(state), self.fault(0.0, state), Status.UNDEFINED_OUTPUT.value)
 
 
-def _defines(kind: type, name: str) -> bool:
+def defines(kind: type, name: str) -> bool:
     return name in vars(kind) or name in inspect.get_annotations(kind)
 
 
@@ -243,6 +255,11 @@ def jacobian_among(names: Sequence[str], flow: Callable[[State], State], state: 
 
     flat, unravel = ravel_pytree([state[name] for name in names])
     return jax.jacfwd(lambda counts: ravel_pytree(change(unravel(counts)))[0])(flat)
+
+
+def generations(whole: Square, passing: Square) -> Square:
+    """F V^-1, from the Jacobian among the infected, F - V, and that without transmission, -V."""
+    return not_negative(solve(-passing.T, (whole - passing).T).T)
 
 
 def resting_population(population: ByGroup, recruitment: Rate | None, removal: Rate) -> ByGroup:

@@ -1,26 +1,18 @@
-"""The base of a user's own epidemic model."""
+"""The bases of a user's own epidemic model, for one sex and for two."""
 
-import dataclasses
-import functools
-import inspect
-import re
-from collections.abc import Sequence
 from typing import ClassVar, Self
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
-from jmix.arrays import ByGroup, Matrix, Time, not_negative
+from jmix.arrays import ByGroup, Matrix, Rate, Time, ratio
 from jmix.mixing.base import Mixing
+from jmix.mixing.two_sex import Couples, Men, TwoSexMixing, Women
 from jmix.models.base import State
-from jmix.models.epidemic import audit
-from jmix.models.epidemic.base import jacobian_among
 from jmix.models.epidemic.groups import OneSex
-from jmix.numerics.linear import Square, solve
-from jmix.numerics.roots import resting_state
-from jmix.parameters import as_transmission, parameter, replace
+from jmix.models.epidemic.own import OwnEquations
+from jmix.models.epidemic.sexes import TwoSexes
+from jmix.parameters import BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, Dims, replace
 
 
 class _NoPartners(Mixing):
@@ -36,40 +28,23 @@ class _NoPartners(Mixing):
         return self.formula(jnp.asarray(supply), time)
 
 
-def _by_group(counts: Sequence[Array]) -> ByGroup:
-    totals = [count.reshape(-1, count.shape[-1]).sum(axis=0) for count in counts]
-    return sum(totals[1:], totals[0])
+class _Held(_NoPartners):
+    """A mixing at one supply, whatever supply it is asked about."""
+
+    mixing: Mixing
+    supply: ByGroup
+
+    def formula(self, supply: ByGroup, time: Time) -> Matrix:
+        return self.mixing.formula(self.supply, time)
+
+    def chance_of(self, supply: ByGroup, part: ByGroup, time: Time = 0.0) -> ByGroup:
+        return self.mixing.chance_of(self.supply, part, time)
+
+    def realised(self, supply: ByGroup, time: Time = 0.0) -> Rate:
+        return self.mixing.realised(self.supply, time)
 
 
-def _written(annotation: object) -> str:
-    """An annotation as it was written, which is all there is of one that is not evaluated."""
-    return getattr(annotation, "__name__", str(annotation))
-
-
-def _is_class_variable(annotation: object) -> bool:
-    return re.match(r"(\w+\.)?ClassVar\b", _written(annotation)) is not None
-
-
-def _field(kind: "type[Compartments]", name: str, annotation: object) -> dataclasses.Field:
-    """The field that a line in a user's class stands for."""
-    default = vars(kind).get(name, dataclasses.MISSING)
-    declaration = name == "infected_compartments" or (
-        name == "counters" and isinstance(default, tuple)
-    )
-    if isinstance(default, dataclasses.Field):
-        field = default
-        field.kw_only = True
-    elif declaration or _written(annotation) in ("int", "bool", "str"):
-        field = eqx.field(default=default, kw_only=True, static=True)
-    else:
-        field = parameter(default=default, kw_only=True)
-    # A default of None has a meaning that the user gave it.
-    if name == "transmission" and kind.takes_r0 and field.default is not None:
-        return as_transmission(field)
-    return field
-
-
-class Compartments(OneSex):
+class Compartments(OwnEquations, OneSex):
     """Subclass this for a model of your own. It inherits `mixing`, `population` and `activity`.
 
     Declare each parameter as a field, name the `infected_compartments`, and write `initial_state`
@@ -95,87 +70,92 @@ class Compartments(OneSex):
     [500.]
     """
 
-    infected_compartments: ClassVar[tuple[str, ...]] = ()
-    counters: ClassVar[tuple[str, ...]] = ()
-
-    def __init_subclass__(cls, **options: str) -> None:
-        super().__init_subclass__(**options)
-        for name, annotation in inspect.get_annotations(cls).items():
-            if not _is_class_variable(annotation):
-                setattr(cls, name, _field(cls, name, annotation))
-
-    def counter_names(self) -> tuple[str, ...]:
-        # A model may have a parameter or a method of this name, which declares nothing.
-        return tuple(self.counters) if isinstance(self.counters, tuple | list) else ()
-
-    def at(self, time: Time) -> Self:
-        # A NumPy array cannot be indexed by a traced time.
-        return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, super().at(time))
-
-    def check_equations(self) -> None:
-        """Refuse a state or a vector field that has not the form described above."""
-        super().check_equations()
-        model = self.with_transmission()
-        audit.check_form(model)
-        audit.check_interventions(model)
-        audit.check_people(model)
-
-    def check_r0_means_something(self) -> None:
-        audit.check_r0(self.with_transmission(), aimed_at=bool(self.unknowns()))
-
-    def pool(self, state: State) -> ByGroup:
-        return self.people(state)
-
-    def people(self, state: State) -> ByGroup:
-        return _by_group([state[name] for name in sorted(state.keys() - set(self.counter_names()))])
-
-    def susceptible_name(self) -> str:
-        """The first compartment that holds uninfected people."""
-        others = (*self.infected_compartments, *self.counter_names())
-        return next(name for name in self.initial_state() if name not in others)
-
-    def infected(self, state: State) -> ByGroup:
-        return _by_group([state[name] for name in self.infected_compartments])
+    def first_population(self) -> ByGroup:
+        return self.groups().population
 
     def without_partners(self) -> Self:
-        """The model with no transmission through the mixing."""
         return replace(self, {("mixing",): _NoPartners()})
 
-    def incidence(self, time: Time, state: State) -> ByGroup:
-        return self.infected(self.vector_field(time, state)) - self.infected(
-            self.without_partners().vector_field(time, state)
-        )
+    def with_partners_held(self, time: Time, state: State) -> Self:
+        return replace(self, {("mixing",): _Held(self.placed_mixing(), self.supply(state))})
 
-    def with_infected(self, fraction: float) -> State:
-        """The people of time 0, with this fraction of the infected and susceptible infected."""
-        state = self.initial_state()
-        first = self.susceptible_name()
-        people = _by_group([state[first]]) + self.infected(state)
-        rows = {
-            name: state[name].size // len(people) for name in (first, *self.infected_compartments)
-        }
-        each = fraction * people / (sum(rows.values()) - rows[first])
-        seeded = {
-            name: jnp.broadcast_to(each, state[name].shape) for name in self.infected_compartments
-        }
-        # The cured join the susceptible in their first row, and all rows give up the same share.
-        cured = state[first].reshape(rows[first], -1).at[0].add(self.infected(state))
-        return state | seeded | {first: (1 - fraction) * cured.reshape(state[first].shape)}
 
-    def widespread_state(self) -> State:
-        return self.with_infected(0.5)
+class _HeldCouples(TwoSexMixing):
+    """Stands in for the mixing with the partnerships that one pool of people forms."""
 
-    def disease_free_state(self) -> State:
-        start = self.with_infected(0.0)
-        people, change = self.without_partners().people_and_flow(start)
-        healthy = {name: people[name] for name in people if name not in self.infected_compartments}
-        return start | resting_state(change, healthy, first_step=1e3)
+    formed: Couples
+    pool: ByGroup
 
-    def infection_jacobian(self, rest: State) -> Square:
-        flow = functools.partial(self.vector_field, jnp.zeros(()))
-        return jacobian_among(self.infected_compartments, flow, rest)
+    def affinity_at(self, male_share: Men, female_share: Women, time: Time = 0.0) -> Couples:
+        return jnp.zeros_like(self.formed)
 
-    def next_generation(self, rest: State) -> Square:
-        """F V^-1, where -V is the Jacobian without contacts and F is what contacts add to it."""
-        passing = self.without_partners().infection_jacobian(rest)
-        return not_negative(solve(-passing.T, (self.infection_jacobian(rest) - passing).T).T)
+    def partnerships(self, male_supply: Men, female_supply: Women, time: Time = 0.0) -> Couples:
+        return self.formed
+
+
+class TwoSexCompartments(OwnEquations, TwoSexes):
+    """As `Compartments`, for men and women, with any two-sex mixing.
+
+    It inherits `mixing`, `male_population`, `female_population`, `male_activity`,
+    `female_activity`, `female_choice` and `balancing`, which are as in `TwoSexSIS`.
+
+    A state's last axis holds the men's groups and then the women's, and so does `population`.
+    `joined(men, women)` makes such an array from a value for each sex, and `split` undoes that.
+    A field whose name begins with `male_` or `female_` is one number or a list for that sex.
+    `male_to_female` and `female_to_male` are one number each, and may be left out for `r0`.
+
+    >>> import jmix
+    >>> class Mine(TwoSexCompartments):
+    ...     male_to_female: float
+    ...     female_to_male: float
+    ...     infected_compartments = ("I",)
+    ...     def initial_state(self):
+    ...         return {"S": self.population / 2, "I": self.population / 2}
+    ...     def vector_field(self, time, state):
+    ...         risk = self.joined(self.female_to_male, self.male_to_female)
+    ...         new = risk * state["S"] * self.contacts(time, state, state["I"])
+    ...         return {"S": state["I"] - new, "I": new - state["I"]}
+    >>> model = Mine(mixing=jmix.Ross(), male_population=[100], female_population=[100],
+    ...              male_activity=2, female_activity=2, male_to_female=0.5, female_to_male=0.25)
+    >>> print(model.incidence(0.0, model.initial_state()))
+    [12.5 25. ]
+    """
+
+    transmission_names: ClassVar = ("transmission", "male_to_female", "female_to_male")
+
+    @classmethod
+    def shapes_of(cls, name: str) -> tuple[Dims, ...]:
+        if name in ("male_to_female", "female_to_male"):
+            return (NUMBER,)
+        by_sex = {"male": (NUMBER, BY_MALE_GROUP), "female": (NUMBER, BY_FEMALE_GROUP)}
+        return by_sex.get(name.partition("_")[0], ())
+
+    @property
+    def population(self) -> ByGroup:
+        """Each group's size at time 0, with men first."""
+        return self.joined(self.male_population, self.female_population)
+
+    def first_population(self) -> ByGroup:
+        return self.population
+
+    def _pairing(self, time: Time, state: State) -> _HeldCouples:
+        if isinstance(self.mixing, _HeldCouples):
+            return self.mixing
+        return _HeldCouples(self.partnerships_at(time, state), self.pool(state))
+
+    def contacts(self, time: Time, state: State, people: ByGroup) -> ByGroup:
+        """How often a person of each group takes a new partner from among these people.
+
+        Only those of the other sex count. They may be weighted, as by how infectious they are.
+        """
+        pairing = self._pairing(time, state)
+        each = ratio(1.0, pairing.pool)
+        men, women = self.split(people * each)
+        return each * self.joined(pairing.formed @ women, men @ pairing.formed)
+
+    def without_partners(self) -> Self:
+        none = jnp.zeros(self.male_population.shape + self.female_population.shape)
+        return replace(self, {("mixing",): _HeldCouples(none, self.population)})
+
+    def with_partners_held(self, time: Time, state: State) -> Self:
+        return replace(self, {("mixing",): self._pairing(time, state)})

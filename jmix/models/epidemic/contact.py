@@ -2,22 +2,24 @@
 
     S' = Lambda - B - mu S (+ r I in SIS),    I' = B - (delta + r) I,    R' = r I - mu R (in SIR)
 
-B = S times the force of infection, which a subclass derives from its mixing.
+B = S u (lambda + m / N), for the susceptibility u, the force of infection lambda that a subclass
+derives from its mixing, and m imported cases among the N people of time 0.
 """
 
 import abc
 import functools
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from jmix.arrays import ByGroup, Matrix, Rate, Time, not_negative, ratio
+from jmix.arrays import ByGroup, Matrix, Rate, Time, fractions, not_negative, ratio
 from jmix.models.base import State
-from jmix.models.epidemic.base import jacobian_among, resting_population
-from jmix.models.epidemic.mixed import Mixed
-from jmix.numerics.linear import Square, solve
+from jmix.models.epidemic.base import generations, jacobian_among, resting_population
+from jmix.models.epidemic.protection import Protection
+from jmix.models.interventions import Series
+from jmix.numerics.linear import Square
 from jmix.numerics.roots import resting_state
-from jmix.parameters import Path, option, replace
+from jmix.parameters import BY_GROUP, NUMBER, Path, lookup, option, parameter, replace
 
 
 class Rates(NamedTuple):
@@ -31,12 +33,14 @@ class Rates(NamedTuple):
     recruitment: Rate | None
 
 
-class ContactModel(Mixed):
+class ContactModel(Protection):
     """SIS dynamics, to which `Immunity` adds a recovered class.
 
     R0 and the disease-free state have closed forms here. A user's subclass that rewrites the
     equations would inherit those of another model, so it gets them by differentiation instead.
     """
+
+    imported: Rate | None = parameter(NUMBER, BY_GROUP, low=0, default=None, kw_only=True)
 
     # False once a user's subclass overrides any method, when no shortcut can be trusted.
     has_closed_forms: ClassVar[bool] = True
@@ -67,8 +71,36 @@ class ContactModel(Mixed):
     def partners(self, time: Time, state: State) -> Matrix:
         """c_i p_ij: new partners from group j, per person of group i and unit time."""
 
+    def at(self, time: Time) -> Self:
+        if "imported" not in self._changed():
+            return super().at(time)
+        # One number is a total, which would count once for each group if a change spread it.
+        ranks: dict[Path, int] = {("imported",): 0}
+        for number, change in enumerate(self.interventions):
+            if "imported" in change.set:
+                ranks["interventions", number, "set", "imported"] = int(isinstance(change, Series))
+        share = fractions(self.rates().population)
+        shared = {
+            path: total[..., None] * share
+            for path, rank in ranks.items()
+            if (total := lookup(self, path)) is not None and total.ndim == rank
+        }
+        return super(ContactModel, replace(self, shared)).at(time)
+
+    def force_from_outside(self) -> Rate | None:
+        """m / N: the rate at which a wholly susceptible person becomes an imported case."""
+        if (cases := self._given("imported")) is None:
+            return None
+        people = self.rates().population
+        return ratio(cases, people if cases.ndim else people.sum())
+
+    def at_risk(self, state: State) -> ByGroup:
+        """u S: the susceptible, weighted by how easily they are infected."""
+        weight = self._given("susceptibility")
+        return state["susceptible"] if weight is None else weight * state["susceptible"]
+
     def force_of_infection(self, time: Time, state: State) -> ByGroup:
-        """The rate at which a susceptible person is infected."""
+        """The rate at which partners infect a wholly susceptible person."""
         exposure = self.transmission_matrix() * self.partners(time, state)
         return exposure @ ratio(state["infected"], self.pool(state))
 
@@ -89,7 +121,8 @@ class ContactModel(Mixed):
         return self._state(people, jnp.zeros_like(people))
 
     def incidence(self, time: Time, state: State) -> ByGroup:
-        return state["susceptible"] * self.force_of_infection(time, state)
+        force, outside = self.force_of_infection(time, state), self.force_from_outside()
+        return self.at_risk(state) * (force if outside is None else force + outside)
 
     def vector_field(self, time: Time, state: State) -> State:
         incidence = self.incidence(time, state)
@@ -123,11 +156,22 @@ class ContactModel(Mixed):
         rates = self.rates()
         return jnp.reciprocal(rates.infected_removal + rates.recovery)
 
-    def _invasion(self, rest: State) -> tuple[Matrix, ByGroup]:
-        """beta_ij c_i p_ij and delta + r, at the disease-free state."""
+    def _exposure(self, time: Time, state: State) -> tuple[Matrix, ByGroup]:
+        """beta_ij c_i p_ij and delta + r."""
         rates = self.rates()
-        exposure = not_negative(self.transmission_matrix() * self.partners(0.0, rest))
-        return exposure, self._of_the_present(rates.infected_removal + rates.recovery, rest)
+        exposure = not_negative(self.transmission_matrix() * self.partners(time, state))
+        return exposure, self._of_the_present(rates.infected_removal + rates.recovery, state)
+
+    def _exposure_at_risk(self, time: Time, state: State) -> tuple[Matrix, ByGroup]:
+        """The same, with row i times u_i S_i / T_i."""
+        exposure, leaving = self._exposure(time, state)
+        return ratio(self.at_risk(state), self.pool(state))[:, None] * exposure, leaving
+
+    def _invasion(self, rest: State) -> tuple[Matrix, ByGroup]:
+        """The same, for a small outbreak in the resting population."""
+        if self.wholly_susceptible() is self:
+            return self._exposure(0.0, rest)
+        return self._exposure_at_risk(0.0, self.with_lasting_immunity(rest))
 
     def _of_the_present(self, leaving: Rate, rest: State) -> ByGroup:
         # A group with no one in it must not pass for the one where infection lingers longest.
@@ -139,8 +183,13 @@ class ContactModel(Mixed):
         return exposure - leaving * jnp.eye(len(leaving), dtype=leaving.dtype)
 
     def next_generation(self, rest: State) -> Matrix:
+        return self._generations(*self._exposure(0.0, rest))
+
+    def effective_next_generation(self, time: Time, state: State) -> Matrix:
+        return self._generations(*self._exposure_at_risk(time, state))
+
+    def _generations(self, exposure: Matrix, leaving: ByGroup) -> Matrix:
         """K_ij = beta_ij c_i p_ij / (delta_j + r_j); infinite where infection never ends."""
-        exposure, leaving = self._invasion(rest)
         return jnp.where((leaving == 0) & (exposure > 0), jnp.inf, exposure * ratio(1.0, leaving))
 
     def _state(self, people: ByGroup, infected: ByGroup) -> State:
@@ -152,6 +201,8 @@ class Immunity(ContactModel):
 
     recovered_mix: bool = option(False, True, kw_only=True)
 
+    has_immune_class: ClassVar = True
+
     def pool(self, state: State) -> ByGroup:
         return self.people(state) if self.recovered_mix else super().pool(state)
 
@@ -161,22 +212,52 @@ class Immunity(ContactModel):
     def _state(self, people: ByGroup, infected: ByGroup) -> State:
         return super()._state(people, infected) | {"recovered": jnp.zeros_like(infected)}
 
+    def initial_state(self) -> State:
+        return self._immunised(super().initial_state(), self.rates().population)
 
-def _infection_jacobian(model: ContactModel, rest: State) -> Square:
-    flow = functools.partial(model.vector_field, jnp.zeros(()))
-    return jacobian_among(model.infected_names, flow, rest)
+    def with_lasting_immunity(self, rest: State) -> State:
+        rates = self.rates()
+        return self._immunised(rest, jnp.where(rates.removal > 0, 0, rates.population))
+
+    def _immunised(self, state: State, people: ByGroup) -> State:
+        """The state with the immune among these people moved to the recovered."""
+        if (share := self._given("initial_immunity")) is None:
+            return state
+        left = not_negative(state["susceptible"] - share * people)
+        return state | {"susceptible": left, "recovered": state["recovered"] + share * people}
 
 
-def _next_generation(model: ContactModel, rest: State) -> Square:
-    """F V^-1, where -V is the Jacobian with no transmission and F is what transmission adds."""
+def _jacobian(model: ContactModel, time: Time, state: State) -> Square:
+    flow = functools.partial(model.vector_field, jnp.asarray(time))
+    return jacobian_among(model.infected_names, flow, state)
+
+
+def _generations(model: ContactModel, time: Time, healthy: State) -> Square:
     none: dict[Path, Rate] = {
         (name,): 0 * getattr(model, name) for name in model.transmission_rules()
     }
-    passing = replace(model, none).infection_jacobian(rest)
-    return not_negative(solve(-passing.T, (model.infection_jacobian(rest) - passing).T).T)
+    return generations(*(_jacobian(own, time, healthy) for own in (model, replace(model, none))))
+
+
+def _infection_jacobian(model: ContactModel, rest: State) -> Square:
+    return _jacobian(model, 0.0, model.with_lasting_immunity(rest))
+
+
+def _next_generation(model: ContactModel, rest: State) -> Square:
+    return _generations(model.wholly_susceptible(), 0.0, rest)
+
+
+def _effective_next_generation(model: ContactModel, time: Time, state: State) -> Square:
+    # With the infected cured the pool is as it was, and a further case dilutes no others in it.
+    names = model.infected_names
+    cured = state["susceptible"] + sum(state[name] for name in names)
+    healthy = state | dict.fromkeys(names, jnp.zeros_like(cured)) | {"susceptible": cured}
+    left = jnp.tile(ratio(state["susceptible"], cured), len(names))
+    return left[:, None] * _generations(model, time, healthy)
 
 
 def _disease_free_state(model: ContactModel) -> State:
+    model = model.wholly_susceptible()
     start = ContactModel.disease_free_state(model)
     people, flow = model.people_and_flow(start)
     healthy = {name: people[name] for name in people if name not in model.infected_names}
@@ -187,5 +268,6 @@ def _disease_free_state(model: ContactModel) -> State:
 _DERIVED = {
     "infection_jacobian": _infection_jacobian,
     "next_generation": _next_generation,
+    "effective_next_generation": _effective_next_generation,
     "disease_free_state": _disease_free_state,
 }

@@ -64,8 +64,8 @@ class SEIR(SIR, kind="seir"):
         ending = self._of_the_present(self.incubation + self.removal, rest)
         return jnp.block([[-ending * eye, exposure], [self.incubation * eye, -leaving * eye]])
 
-    def next_generation(self, rest: State) -> Matrix:
-        return super().next_generation(rest) * self._surviving()
+    def _generations(self, exposure: Matrix, leaving: ByGroup) -> Matrix:
+        return super()._generations(exposure, leaving) * self._surviving()
 
     def _state(self, people: ByGroup, infected: ByGroup) -> State:
         state = super()._state(people, infected)

@@ -85,6 +85,9 @@ class SIS(OneSexContact, kind="sis"):
         removal: mu, the rate at which uninfected people leave. Default 0.
         infected_removal: delta, the rate at which infected people leave. Default mu.
         recruitment: Lambda, new susceptible people per unit time. Default mu T(0).
+        susceptibility: a factor on each group's risk of infection. Default 1. R0 leaves it out.
+        imported: cases from outside per unit time, in all or by group, while all are susceptible.
+            They fall as the susceptible do, and count in incidence but not in R0. Default 0.
 
     >>> import jmix
     >>> model = SIS(mixing=jmix.Proportionate(), population=[1000], activity=4,
@@ -99,6 +102,8 @@ class SIR(Immunity, OneSexContact, kind="sir"):
 
     By default they take no more partners (T = S + I), as in the source papers. With
     `recovered_mix=True` they stay in the mixing pool (T = S + I + R), as in most SIR models today.
+
+    `initial_immunity` is the share of each group that starts among the recovered. R0 leaves it out.
 
     >>> import jmix
     >>> model = SIR(mixing=jmix.Proportionate(), population=[1000], activity=4,

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jmix.arrays import ByGroup, Rate, Time, not_negative, ratio
-from jmix.mixing.two_sex import Couples
+from jmix.mixing.two_sex import Couples, Men, Women
 from jmix.models.base import State
 from jmix.models.epidemic.base import is_found, jacobian_among, resting_population
-from jmix.models.epidemic.sexes import SEX_DIMS, CoupleRate, TwoSexes
+from jmix.models.epidemic.protection import Protection
+from jmix.models.epidemic.sexes import SEX_DIMS, CoupleRate, TwoSexRates
 from jmix.numerics.linear import Square, solve
 from jmix.numerics.roots import resting_state
 from jmix.parameters import BY_COUPLE, BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, parameter
@@ -30,11 +31,11 @@ def _rows(rate: Array) -> Array:
     return rate[:, None] if rate.ndim else rate
 
 
-class Pairs(TwoSexes, kind="pairs"):
+class Pairs(Protection, TwoSexRates, kind="pairs"):
     """The pair-formation model of an infection without immunity. Everyone starts single.
 
     The parameters are those of `TwoSexSIS`, but only singles seek partners, and `male_to_female`
-    and `female_to_male` are rates per unit time within a pair.
+    and `female_to_male` are rates per unit time within a pair. No cases are imported.
 
     Args:
         dissolution: the rate at which pairs part: a number, or a matrix with men in rows.
@@ -60,7 +61,7 @@ class Pairs(TwoSexes, kind="pairs"):
     dissolution_both_infected: CoupleRate | None = parameter(NUMBER, BY_COUPLE, low=0, default=None)
     pair_recovery: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, default=0.0)
 
-    usual_outputs: ClassVar = (*TwoSexes.usual_outputs, "final_paired_share")
+    usual_outputs: ClassVar = (*TwoSexRates.usual_outputs, "final_paired_share")
     dims: ClassVar = {
         **SEX_DIMS,
         **dict.fromkeys(_MEN, BY_MALE_GROUP),
@@ -71,12 +72,24 @@ class Pairs(TwoSexes, kind="pairs"):
     def vector_field(self, time: Time, state: State) -> State:
         return self._change(self.partnerships(time, *self._singles(state)), state)
 
-    def _change(self, formed: Couples, state: State) -> State:
-        """The papers' notation: m and f are uninfected, and M and F infected."""
+    def _transmission(self) -> tuple[CoupleRate, CoupleRate]:
+        """The rates at which a man and a woman are infected by a partner."""
+        if (weight := self._given("susceptibility")) is None:
+            return self.female_to_male, self.male_to_female
+        men, women = self.split(weight) if weight.ndim else (weight, weight)
+        return _rows(men) * self.female_to_male, women * self.male_to_female
+
+    def _change(
+        self, formed: Couples, state: State, shares: tuple[Men, Women] | None = None
+    ) -> State:
+        """The papers' notation: m and f are uninfected, and M and F infected.
+
+        `shares` may stand in for y and z, the infected shares of the singles.
+        """
         m, M, f, F, fm, Fm, fM, FM = (state[name] for name in (*_MEN, *_WOMEN, *_PAIRS))
         mu_m, mu_f = self.male_removal, self.female_removal
         g_M, g_F = self.male_recovery, self.female_recovery
-        d_F, d_M, g_FM = self.female_to_male, self.male_to_female, self.pair_recovery
+        (d_F, d_M), g_FM = self._transmission(), self.pair_recovery
         own = (
             None,
             self.dissolution_female_infected,
@@ -87,7 +100,7 @@ class Pairs(TwoSexes, kind="pairs"):
         # The rates at which each kind of pair frees its man, frees its woman, and ends.
         his, hers = [mu_f + rate for rate in parting], [_rows(mu_m) + rate for rate in parting]
         ends = [_rows(mu_m) + rate for rate in his]
-        y, z = ratio(M, m + M), ratio(F, f + F)
+        y, z = shares or (ratio(M, m + M), ratio(F, f + F))
         with_M = formed * y[:, None]
         with_m = formed - with_M
         new_fm, new_Fm, new_fM, new_FM = with_m * (1 - z), with_m * z, with_M * (1 - z), with_M * z
@@ -139,9 +152,8 @@ class Pairs(TwoSexes, kind="pairs"):
         return self.joined(M, F) + self._in_pairs(fM + FM, Fm + FM)
 
     def incidence(self, time: Time, state: State) -> ByGroup:
-        return self._in_pairs(
-            self.female_to_male * state[_PAIRS[1]], self.male_to_female * state[_PAIRS[2]]
-        )
+        to_him, to_her = self._transmission()
+        return self._in_pairs(to_him * state[_PAIRS[1]], to_her * state[_PAIRS[2]])
 
     def observables(self, time: Time, state: State) -> State:
         pairs = not_negative(sum(state[name] for name in _PAIRS[1:]) + state[_PAIRS[0]])
@@ -182,12 +194,32 @@ class Pairs(TwoSexes, kind="pairs"):
         return jacobian_among(_INFECTED, lambda state: self._change(formed, state), rest)
 
     def next_generation(self, rest: State) -> Square:
+        jacobian = self.wholly_susceptible().infection_jacobian(rest)
+        return self._generations(jacobian, jacobian)
+
+    def effective_next_generation(self, time: Time, state: State) -> Square:
+        men, women = self._singles(state)
+        formed = self.partnerships(time, men, women)
+
+        def jacobian(male: bool) -> Square:
+            """For an infected person of one sex, who meets the other sex as it is now."""
+
+            def flow(own: State) -> State:
+                his, hers = (own, state) if male else (state, own)
+                shares = ratio(his[_MEN[1]], men), ratio(hers[_WOMEN[1]], women)
+                return self._change(formed, own, shares)
+
+            return jacobian_among(_INFECTED, flow, state)
+
+        return self._generations(jacobian(True), jacobian(False))
+
+    def _generations(self, of_men: Square, of_women: Square) -> Square:
         """Follows one infected person, single or paired, from the pair that infected them."""
-        jacobian, couples = self.infection_jacobian(rest), rest[_PAIRS[0]].shape
+        couples = len(self.male_population), len(self.female_population)
         lengths = [*couples, *[math.prod(couples)] * 3]
         M, F, Fm, fM, FM = np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])
 
-        def caused(single: np.ndarray, alone_infected: np.ndarray) -> Square:
+        def caused(jacobian: Square, single: np.ndarray, alone_infected: np.ndarray) -> Square:
             life = np.concatenate([single, alone_infected, FM])
             time_spent = solve(-jacobian[np.ix_(life, life)], jnp.eye(len(life))[:, -len(FM) :])
             return not_negative(
@@ -195,7 +227,7 @@ class Pairs(TwoSexes, kind="pairs"):
             )
 
         none = jnp.zeros((len(FM), len(FM)))
-        return jnp.block([[none, caused(F, Fm)], [caused(M, fM), none]])
+        return jnp.block([[none, caused(of_women, F, Fm)], [caused(of_men, M, fM), none]])
 
     def cases_by_group(self, values: Float[Array, "case"]) -> ByGroup:
         return self._in_pairs(*values.reshape(2, len(self.male_population), -1))

@@ -67,15 +67,6 @@ class TwoSexes(Mixed):
     female_activity: FemaleRate = parameter(BY_FEMALE_GROUP, NUMBER, low=0)
     female_choice: Scalar | None = parameter(NUMBER, low=0, high=1, default=None)
     balancing: str = option("auto", "affinity", "scaled")
-    initial_prevalence: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, initial=True)
-    male_to_female: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, transmission=True)
-    female_to_male: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, transmission=True)
-    male_recovery: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0)
-    female_recovery: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0)
-    male_removal: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, default=0.0)
-    female_removal: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0, default=0.0)
-    male_recruitment: MaleRate | None = parameter(NUMBER, BY_MALE_GROUP, low=0, default=None)
-    female_recruitment: FemaleRate | None = parameter(NUMBER, BY_FEMALE_GROUP, low=0, default=None)
 
     dims: ClassVar = SEX_DIMS
     two_sex: ClassVar = True
@@ -101,14 +92,6 @@ class TwoSexes(Mixed):
 
     def split(self, values: ByGroup) -> tuple[Men, Women]:
         return values[: len(self.male_population)], values[len(self.male_population) :]
-
-    def recruitments(self) -> tuple[MaleRate, FemaleRate]:
-        """Lambda for each sex. By default it keeps each group at its size."""
-        men, women = self.male_recruitment, self.female_recruitment
-        return (
-            self.male_removal * self.male_population if men is None else men,
-            self.female_removal * self.female_population if women is None else women,
-        )
 
     def _targets(self, men: Men, women: Women) -> tuple[Men, Women, Scalar]:
         choice = jnp.asarray(0.5 if self.female_choice is None else self.female_choice)
@@ -185,3 +168,26 @@ class TwoSexes(Mixed):
             "male_mixing": not_negative(p),
             "female_mixing": not_negative(q),
         }
+
+
+class TwoSexRates(TwoSexes):
+    """The rates that the built-in two-sex epidemics share."""
+
+    _: KW_ONLY
+    initial_prevalence: Rate = parameter(NUMBER, BY_GROUP, low=0, high=1, initial=True)
+    male_to_female: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, transmission=True)
+    female_to_male: CoupleRate = parameter(NUMBER, BY_COUPLE, low=0, transmission=True)
+    male_recovery: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0)
+    female_recovery: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0)
+    male_removal: MaleRate = parameter(NUMBER, BY_MALE_GROUP, low=0, default=0.0)
+    female_removal: FemaleRate = parameter(NUMBER, BY_FEMALE_GROUP, low=0, default=0.0)
+    male_recruitment: MaleRate | None = parameter(NUMBER, BY_MALE_GROUP, low=0, default=None)
+    female_recruitment: FemaleRate | None = parameter(NUMBER, BY_FEMALE_GROUP, low=0, default=None)
+
+    def recruitments(self) -> tuple[MaleRate, FemaleRate]:
+        """Lambda for each sex. By default it keeps each group at its size."""
+        men, women = self.male_recruitment, self.female_recruitment
+        return (
+            self.male_removal * self.male_population if men is None else men,
+            self.female_removal * self.female_population if women is None else women,
+        )

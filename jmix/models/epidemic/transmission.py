@@ -43,7 +43,7 @@ class Solved(NamedTuple):
 def solve_transmission(model: "Epidemic") -> Solved:
     """The one value for all of a model's `unknowns` that gives its `r0`, before interventions."""
     model = jax.tree.map(lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, model)
-    model = eqx.tree_at(lambda own: own.interventions, model, ())
+    model = eqx.tree_at(lambda own: own.interventions, model, ()).wholly_susceptible()
     trial, target = model.with_transmission(), jnp.asarray(model.r0)
     rest = trial.disease_free_state()
 

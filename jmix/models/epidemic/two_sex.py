@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jmix.arrays import ByGroup, Matrix, Time, ratio
 from jmix.models.base import State
 from jmix.models.epidemic.contact import ContactModel, Immunity, Rates
-from jmix.models.epidemic.sexes import CoupleRate, FemaleRate, MaleRate, TwoSexes
+from jmix.models.epidemic.sexes import CoupleRate, FemaleRate, MaleRate, TwoSexRates
 from jmix.parameters import BY_FEMALE_GROUP, BY_MALE_GROUP, NUMBER, parameter
 
 
-class TwoSexContact(ContactModel, TwoSexes):
+class TwoSexContact(ContactModel, TwoSexRates):
     """The parameters and the force of infection that `TwoSexSIS` and `TwoSexSIR` share."""
 
     _: KW_ONLY
@@ -72,6 +72,7 @@ class TwoSexSIS(TwoSexContact, kind="two_sex_sis"):
         r0: in place of either, which is then solved for, or of both, which are then equal.
 
     Recovery, removal, infected removal and recruitment are as in `SIS`, for each sex.
+    `susceptibility` and `imported` are as there too, with men first in a list.
 
     >>> import jmix
     >>> model = TwoSexSIS(
@@ -84,7 +85,7 @@ class TwoSexSIS(TwoSexContact, kind="two_sex_sis"):
 
 
 class TwoSexSIR(Immunity, TwoSexContact, kind="two_sex_sir"):
-    """`SIR` between men and women, with the parameters of `TwoSexSIS` and `recovered_mix`.
+    """`SIR` between men and women, as `TwoSexSIS` with `recovered_mix` and `initial_immunity`.
 
     >>> import jmix
     >>> model = TwoSexSIR(
