@@ -12,6 +12,10 @@ from jmix.solve.problem import Ensemble, Layout, Outputs, Results
 from jmix.solve.sizes import largest_array
 from jmix.solve.workers import in_threads, platform
 
+# (members, threads) -> their results
+Runner = Callable[[Ensemble, int], Results]
+_SMALLEST_GPU_BLOCK = 256
+
 
 def block_size(layout: Layout, *, with_state: bool = True) -> int:
     """Members to work on side by side.
@@ -34,37 +38,50 @@ def block_size(layout: Layout, *, with_state: bool = True) -> int:
 class Compiled:
     """Calls function(arrays, count, size) on blocks of `size` members, `count` of them real.
 
-    It compiles once, since a short block is filled up with copies of its last member. When the
-    device runs out of memory the size is halved, and stays so.
+    A short block is filled up with copies of its last member, so on a CPU it compiles once. A GPU's
+    blocks are large enough to be mostly copies, and shrink to fit the members. When the device runs
+    out of memory the size is halved, and stays so.
     """
 
     def __init__(
         self, function: Callable[[Sequence[Array], Int[Array, ""], int], Outputs], size: int
     ) -> None:
-        self.function = jax.jit(function, static_argnums=2)
+        def exact(arrays: Sequence[Array], count: Int[Array, ""], size: int) -> Outputs:
+            # Left to itself, a recent card keeps only three digits of each float32 factor.
+            with jax.default_matmul_precision("highest"):
+                return function(arrays, count, size)
+
+        self.function = jax.jit(exact, static_argnums=2)
         self.size = size
         self._compiling = threading.Lock()
-        self._compiled = False
+        self._compiled: set[int] = set()
 
     def __call__(self, ensemble: Ensemble, threads: int) -> Results:
         threads = threads if platform() == "cpu" else 1
         while True:
-            size = self.size
+            size = self.size if platform() == "cpu" else self._fitted(ensemble.size)
             try:
                 return self._in_blocks(ensemble, threads, size)
-            except jax.errors.JaxRuntimeError as error:
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if "RESOURCE_EXHAUSTED" not in str(error) or size == 1:
                     raise
                 self.size = min(self.size, size // 2)
 
+    def _fitted(self, members: int) -> int:
+        size = max(1 << (members - 1).bit_length(), _SMALLEST_GPU_BLOCK)
+        if size != members:
+            # Chunks are powers of 2. The few odd ones cost less to fill up than to compile for.
+            size = min((each for each in [*self._compiled] if each >= members), default=size)
+        return min(size, self.size)
+
     def _in_blocks(self, ensemble: Ensemble, threads: int, size: int) -> Results:
         def run(members: Int[np.ndarray, "member"]) -> Results:
             block = ensemble.take(members[np.minimum(np.arange(size), len(members) - 1)])
-            if not self._compiled:
+            if size not in self._compiled:
                 # Threads that start together would each compile the same code.
                 with self._compiling:
                     results = self.function(block.arrays, len(members), size)
-                    self._compiled = True
+                    self._compiled.add(size)
             else:
                 results = self.function(block.arrays, len(members), size)
             return {name: np.asarray(values)[: len(members)] for name, values in results.items()}

@@ -1,8 +1,11 @@
 """Compiled code on disk, shared by any number of processes. Losing it costs only time."""
 
+import atexit
 import contextlib
 import hashlib
 import os
+import shutil
+import tempfile
 import uuid
 from collections.abc import Callable
 from pathlib import Path
@@ -44,6 +47,31 @@ def keep(key: str, content: bytes) -> None:
             if len(files := list(path.parent.iterdir())) > _MOST_FILES:
                 for old in sorted(files, key=os.path.getmtime)[: _MOST_FILES // 2]:
                     old.unlink()
+
+
+def own_copy(shared: Path) -> Path:
+    """A folder for this process's XLA code, which starts with links to all that `shared` has.
+
+    JAX writes an entry in place and never replaces one. So in a shared folder another process can
+    read half of it, and a kill can leave half of it for good. What is new in this folder joins the
+    shared one by atomic renames when the process ends.
+    """
+    own = Path(tempfile.mkdtemp(prefix="jmix-xla-"))
+    with contextlib.suppress(OSError):
+        for entry in shared.absolute().glob("*-cache"):
+            (own / entry.name).symlink_to(entry)
+    atexit.register(_share, own, shared.absolute())
+    return own
+
+
+def _share(own: Path, shared: Path) -> None:
+    with contextlib.suppress(OSError):
+        for entry in own.glob("*-cache"):
+            if not entry.is_symlink():
+                shared.mkdir(mode=0o700, parents=True, exist_ok=True)
+                shutil.copyfile(entry, aside := shared / uuid.uuid4().hex)
+                aside.replace(shared / entry.name)
+    shutil.rmtree(own, ignore_errors=True)
 
 
 def cached(key: str, make: Callable[[], bytes]) -> bytes:

@@ -1,66 +1,101 @@
 """Choosing a back end for an ensemble, and giving hard members a second try."""
 
+import contextlib
 import dataclasses
 import functools
 import sys
 import threading
-from collections.abc import Callable, Iterable
-from typing import Literal
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from jmix.errors import InputError
-from jmix.solve.blocks import block_size, evaluation_size, vmapped
+from jmix.solve import xla
+from jmix.solve.backends import DIFFRAX_SOLVERS, Backend
+from jmix.solve.blocks import Runner, block_size, evaluation_size, vmapped
+from jmix.solve.fused import cuda
 from jmix.solve.fused.check import MEMBERS, DisagreementError, check
+from jmix.solve.fused.gpu import GpuKernel
 from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.kernel import Kernel
+from jmix.solve.fused.trial import OnCard
 from jmix.solve.iterated import iterated
 from jmix.solve.pool import Pool
 from jmix.solve.probes import edition_of_members
 from jmix.solve.problem import Ensemble, Iteration, Layout, Program, Results, Settings
-from jmix.solve.workers import platform
+from jmix.solve.workers import card_number, device_name, platform
 from jmix.status import Status
 from jmix.tracing import edition
 
-Backend = Literal["auto", "fused", "diffrax"]
-Runner = Callable[[Ensemble, int], Results]
-
 # Under vmap all lanes step until the last member is done, and in reverse each step is kept. So
 # members that need more steps than the first of these are solved again, on few lanes.
-_STEPS = {"forward": (2048, sys.maxsize), "reverse": (512, 2**15)}
-# Directions for each output, above which derivatives cost less in reverse through diffrax.
-_MOST_FORWARD = {"fused": 100, "diffrax": 4}
+_STEPS = {xla.forward: (2048, sys.maxsize), xla.reverse: (512, 2**15)}
+# Directions for each output, above which derivatives cost less in reverse under XLA.
+_MOST_FORWARD_IN_KERNEL, _MOST_FORWARD_IN_XLA = 100, 4
 # Threads that start together would each compile the same code.
 _COMPILING = threading.RLock()
+_ASKED = "asked for"
 
 
 class LazyRunner:
     """One way to solve members, which is built and compiled only if some member comes to it."""
 
     def __init__(self, build: Callable[[], Runner], *, stiff: bool = False) -> None:
-        self._build, self.stiff = functools.cache(build), stiff
+        self._build, self.stiff = build, stiff
+        self.built: Runner | None = None
 
     @property
     def runner(self) -> Runner:
         with _COMPILING:
-            return self._build()
+            self.built = self.built or self._build()
+            return self.built
+
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """All that an engine depends on, and some members on which to check a new kernel."""
+
+    layout: Layout
+    settings: Settings | None
+    backend: Backend
+    device: str
+    # The digest of the user's code, under which each attempt is compiled when its turn comes.
+    edition: str | None
+    members: Ensemble | None = dataclasses.field(compare=False)
+
+    @property
+    def program(self) -> Callable[..., Program]:
+        """What makes a kernel's program from the settings."""
+        if self.settings is None:
+            return _calling
+        is_map = isinstance(self.layout.member(self.layout.shapes), Iteration)
+        return iterated if is_map else xla.adaptive_program
+
+    @property
+    def retry(self) -> "_Request | None":
+        """The request for members that run out of steps, if they are to have an implicit method."""
+        if self.settings is None or self.settings.stiff is not None or self.program is iterated:
+            return None
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, stiff=True))
 
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
-    """Compiled code for one layout of ensemble: which back end it is, and why."""
+    """Compiled code for one layout of ensemble: what runs, and why.
+
+    `backend` is the name by which a spec asks for it, or "xla" for jmix's own code under XLA.
+    """
 
     backend: str
     reason: str
     # Each takes the members that ran out of steps in the one before.
     attempts: tuple[LazyRunner, ...]
-    # The digest of the user's code, under which each attempt is compiled when its turn comes.
-    edition: str | None = None
+    request: _Request
 
     def __call__(self, ensemble: Ensemble, threads: int) -> Results:
-        with edition(self.edition):
+        with edition(self.request.edition):
             return self._solve(ensemble, threads)
 
     def _solve(self, ensemble: Ensemble, threads: int) -> Results:
@@ -75,17 +110,42 @@ class Engine:
                     results[name][left] = again[name]
         return results
 
+    @property
+    def device(self) -> str:
+        """What does the work, for a result's attributes."""
+        if self.backend == "cuda":
+            return f"{jax.local_device_count()} x {cuda.card(card_number()).name}"
+        return device_name(on_host=self.backend == "fused")
 
-@dataclasses.dataclass(frozen=True)
-class _Request:
-    """All that an engine depends on, and some members on which to check a new kernel."""
+    @property
+    def failures(self) -> list[str]:
+        """Why a card was given up after it had begun to work."""
+        runners = (attempt.built for attempt in self.attempts)
+        return [own.failure for own in runners if isinstance(own, OnCard) and own.failure]
 
-    layout: Layout
-    settings: Settings | None
-    backend: Backend
-    device: str
-    edition: str | None
-    members: Ensemble | None = dataclasses.field(compare=False)
+    def gpu_kernels(self) -> Iterator[tuple[str, Callable[[], GpuKernel]]]:
+        """The name of each kernel that a GPU would run for this engine, and what builds it."""
+        layout = self.request.layout
+        name = type(layout.member(layout.shapes)).__name__.lower()
+
+        def build(request: _Request) -> GpuKernel:
+            with edition(request.edition):
+                return GpuKernel(request.program, layout, request.settings)
+
+        yield name, functools.partial(build, self.request)
+        if self.request.retry:
+            yield f"{name}-stiff", functools.partial(build, self.request.retry)
+
+
+class _Choice(NamedTuple):
+    """A kernel if one should and can be used, and the reason for the choice."""
+
+    kernel: Kernel | OnCard | None
+    reason: str
+
+    def engine(self, request: _Request, otherwise: str, *attempts: LazyRunner) -> Engine:
+        name = "cuda" if isinstance(self.kernel, OnCard) else "fused"
+        return Engine(name if self.kernel else otherwise, self.reason, attempts, request)
 
 
 def _engine(
@@ -104,56 +164,49 @@ def _engine(
             return build(_Request(layout, settings, backend, platform(), digest, members))
 
 
-def _fused(program: Callable[..., Program], request: _Request) -> tuple[Kernel | None, str]:
-    """The kernel if it should and can be used, and the reason for the choice."""
-    backend = request.backend
-    if backend == "diffrax":
-        return None, "asked for"
-    if backend == "auto" and platform() != "cpu":
-        return None, f"JAX has a {platform().upper()}, and the fused kernel runs on CPUs only"
+def _on_cpu(request: _Request) -> Kernel:
+    kernel = Kernel(request.program, request.layout, request.settings)
+    if request.members:
+        check(kernel, request.members, request.settings)
+    return kernel
+
+
+def _on_gpu(request: _Request) -> OnCard:
+    if not request.members:
+        raise UnsupportedError("a GPU without members to try it on")
+    cuda.card(card_number())
+    kernel = GpuKernel(request.program, request.layout, request.settings)
+    return OnCard(kernel, _on_cpu(request), request.members, request.settings)
+
+
+def _choose(request: _Request, rival: Callable[[], Runner] | None = None) -> _Choice:
+    """With "auto" on a GPU, the kernel must be faster than what `rival` builds."""
+    backend, automatic = request.backend, request.backend == "auto"
+    if backend not in ("auto", "fused", "cuda"):
+        return _Choice(None, _ASKED)
+    has_device = automatic and request.device != "cpu"
     try:
-        if not jax.config.jax_enable_x64:
-            raise UnsupportedError("float32")
-        kernel = Kernel(program, request.layout, request.settings)
-        if request.members:
-            check(kernel, request.members, request.settings)
-        return kernel, "asked for" if backend == "fused" else "the fastest on a CPU"
+        if not has_device and backend != "cuda":
+            if not jax.config.jax_enable_x64:
+                raise UnsupportedError("float32 on a CPU")
+            return _Choice(_on_cpu(request), "the fastest on a CPU" if automatic else _ASKED)
+        kernel = _on_gpu(request)
+        if not (automatic and rival):
+            return _Choice(kernel, "it passed a trial on this card" if automatic else _ASKED)
+        ours, theirs = kernel.race(rival())
+        reason = f"in a trial on this card, cuda took {ours:.2g} s and XLA {theirs:.2g} s"
+        return _Choice(kernel if ours <= theirs else None, reason)
     except UnsupportedError as error:
         reason = f"the fused kernel does not support {error}"
         # Outputs that solve nothing may need LAPACK, and are then left to XLA on any back end.
-        if backend == "fused" and (request.settings or isinstance(error, DisagreementError)):
-            raise InputError(f'backend: {reason}. Choose "auto" or "diffrax".') from None
-        return None, reason
-
-
-def _adaptive(settings: Settings, *, for_kernel: bool = True) -> Program:
-    # These import diffrax, which a cached kernel does not need.
-    from jmix.solve import adaptive, implicit, methods
-
-    explicit = methods.Unrolled() if for_kernel else methods.Library()
-    return adaptive.adaptive(implicit.Implicit(settings) if settings.stiff else explicit, settings)
-
-
-def _forward(layout: Layout, settings: Settings, lanes: int) -> Runner:
-    return Pool(_adaptive(settings, for_kernel=False), layout, settings.times, lanes)
-
-
-def _reverse(layout: Layout, settings: Settings, lanes: int) -> Runner:
-    from jmix.solve.backward import solve_backward
-
-    slopes = vmapped(lambda problem: solve_backward(problem, settings), layout, lanes)
-    if not settings.times:
-        return slopes
-
-    def plain(part: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        return lambda problem, *rest: part(problem.moved(np.zeros(problem.directions)), *rest)
-
-    parts: Iterable[Callable[..., PyTree]] = _adaptive(settings)._asdict().values()
-    samples = Pool(Program(*map(plain, parts)), layout, settings.times, lanes)
-    return lambda *args: samples(*args) | slopes(*args)
-
-
-_WAYS = {"forward": _forward, "reverse": _reverse}
+        excused = request.settings is None and not isinstance(error, DisagreementError)
+    except cuda.CudaError as error:
+        reason, excused = str(error), False
+    if not (automatic or excused):
+        raise InputError(f'backend: {reason}. Choose "auto" or "diffrax".')
+    if has_device:
+        reason = f"JAX has a {request.device.upper()}, but {reason}"
+    return _Choice(None, reason)
 
 
 def solver(
@@ -169,43 +222,64 @@ def solver(
 
 @functools.lru_cache(maxsize=32)
 def _solver(request: _Request) -> Engine:
-    layout, settings, backend = request.layout, request.settings, request.backend
+    layout, settings = request.layout, request.settings
     assert settings is not None
-    problem = layout.member(layout.shapes)
-    if isinstance(problem, Iteration):
-        kernel, reason = _fused(iterated, request)
-        only = LazyRunner(
-            lambda: kernel or Pool(iterated(settings), layout, settings.times, block_size(layout))
+    if request.program is iterated:
+        pool = LazyRunner(
+            lambda: Pool(iterated(settings), layout, settings.times, block_size(layout))
         )
-        return Engine("fused" if kernel else "diffrax", reason, (only,), request.edition)
+        choice = _choose(request, lambda: pool.runner)
+        return choice.engine(request, "xla", LazyRunner(lambda: choice.kernel or pool.runner))
+    if request.backend in DIFFRAX_SOLVERS:
+        return _by_diffeqsolve(request, settings)
 
-    per_output = 0 if settings.stiff else problem.directions / max(len(problem.differentiated), 1)
-    kernel = None
-    reason = f"{problem.directions} derivatives cost less in reverse, which only diffrax has"
-    if backend != "auto" or per_output <= _MOST_FORWARD["fused"]:
-        kernel, reason = _fused(_adaptive, request)
-    way = "reverse" if per_output > _MOST_FORWARD["diffrax"] else "forward"
+    problem, stiff = layout.member(layout.shapes), bool(settings.stiff)
+    per_output = 0 if stiff else problem.directions / max(len(problem.differentiated), 1)
+    way = xla.reverse if per_output > _MOST_FORWARD_IN_XLA else xla.forward
+    limits = sorted({min(limit, settings.max_steps) for limit in _STEPS[way]})
+    attempts = [
+        LazyRunner(functools.partial(_in_xla, way, layout, own, few=number > 0), stiff=stiff)
+        for number, own in enumerate(dataclasses.replace(settings, max_steps=n) for n in limits)
+    ]
+    choice = _Choice(None, f"{problem.directions} derivatives cost less in reverse, under XLA")
+    if request.backend != "auto" or per_output <= _MOST_FORWARD_IN_KERNEL:
+        choice = _choose(request, lambda: attempts[0].runner)
+    if kernel := choice.kernel:
+        attempts = [LazyRunner(lambda: kernel, stiff=stiff)]
+    if retry := request.retry:
+        attempts.append(LazyRunner(functools.partial(_implicit, retry, kernel), stiff=True))
+    by_diffrax = way is xla.forward and xla.steps_by_diffrax(settings)
+    return choice.engine(request, "diffrax" if by_diffrax else "xla", *attempts)
 
-    def on_diffrax(build: Callable[..., Runner], fewer: int, own: Settings) -> Runner:
-        lanes = block_size(layout)
-        return build(layout, own, max(lanes // fewer, min(lanes, 4)))
 
-    def implicit() -> Runner:
-        # The model's functions were checked with the first kernel.
-        stiff = dataclasses.replace(settings, stiff=True)
-        retry = dataclasses.replace(request, settings=stiff, backend="auto", members=None)
-        again = kernel and _fused(_adaptive, retry)[0]
-        return again or on_diffrax(_forward, 16, stiff)
+def _in_xla(way: Callable[..., Runner], layout: Layout, settings: Settings, *, few: bool) -> Runner:
+    lanes = block_size(layout)
+    return way(layout, settings, max(lanes // 16, min(lanes, 4)) if few else lanes)
 
-    attempts = [LazyRunner(lambda: kernel, stiff=bool(settings.stiff))] if kernel else []
-    limits = () if kernel else sorted({min(limit, settings.max_steps) for limit in _STEPS[way]})
-    for limit, fewer in zip(limits, (1, 16), strict=False):
-        own = dataclasses.replace(settings, max_steps=limit)
-        build = functools.partial(on_diffrax, _WAYS[way], fewer, own)
-        attempts.append(LazyRunner(build, stiff=bool(settings.stiff)))
-    if settings.stiff is None:
-        attempts.append(LazyRunner(implicit, stiff=True))
-    return Engine("fused" if kernel else "diffrax", reason, tuple(attempts), request.edition)
+
+def _implicit(request: _Request, first: Kernel | OnCard | None) -> Runner:
+    """The implicit method, where the first kernel ran if it can."""
+    assert request.settings is not None
+    with contextlib.suppress(UnsupportedError, cuda.CudaError):
+        if isinstance(first, OnCard):
+            return _on_gpu(request)
+        if first:
+            # The model's functions were checked with the first kernel.
+            return _on_cpu(dataclasses.replace(request, members=None))
+    return _in_xla(xla.forward, request.layout, request.settings, few=True)
+
+
+def _by_diffeqsolve(request: _Request, settings: Settings) -> Engine:
+    method, implicit = DIFFRAX_SOLVERS[request.backend]
+    if settings.stiff not in (None, implicit):
+        raise InputError(
+            f"stiff: {request.backend} is an {'implicit' if implicit else 'explicit'} method. "
+            "Leave `stiff` out, or choose another backend."
+        )
+    way = functools.partial(xla.by_diffeqsolve, method=method)
+    own = dataclasses.replace(settings, stiff=implicit)
+    only = LazyRunner(lambda: _in_xla(way, request.layout, own, few=False), stiff=implicit)
+    return Engine(request.backend, f"{_ASKED}, through diffeqsolve", (only,), request)
 
 
 def evaluator(layout: Layout, backend: Backend, members: Ensemble | None = None) -> Engine:
@@ -219,12 +293,11 @@ def _calling(_: None) -> Program:
 
 @functools.lru_cache(maxsize=32)
 def _evaluator(request: _Request) -> Engine:
-    layout = request.layout
-    kernel, reason = _fused(_calling, request)
+    layout, choice = request.layout, _choose(request)
     only = LazyRunner(
-        lambda: kernel or vmapped(lambda member: member(), layout, evaluation_size(layout))
+        lambda: choice.kernel or vmapped(lambda member: member(), layout, evaluation_size(layout))
     )
-    return Engine("fused" if kernel else "diffrax", reason, (only,), request.edition)
+    return choice.engine(request, "xla", only)
 
 
 class Engines:
@@ -237,16 +310,20 @@ class Engines:
         # Machine code does not travel: another process finds its own.
         return Engines, ()
 
+    def __iter__(self) -> Iterator[Engine]:
+        return iter([*self._found.values()])
+
     def find(self, ensemble: Ensemble, settings: Settings | None, backend: Backend) -> Engine:
         """The solver for these members, or without settings their evaluator."""
         key = (ensemble.layout, settings, backend, platform())
         if key not in self._found:
             build = _solver if settings else _evaluator
             engine = _engine(build, ensemble.layout, settings, backend, ensemble)
-            # A result records its last engine, so that one speaks for any that ran elsewhere.
-            others = [own for own in [*self._found.values()] if own.backend != engine.backend]
-            if others:
-                rest = f"some outputs ran on {others[0].backend}, because {others[0].reason}"
-                engine = dataclasses.replace(engine, reason=f"{engine.reason}; {rest}")
+            # A result records its last engine, so that one speaks for any that had to give way.
+            for other in self:
+                if other.backend == "xla" and other.reason not in (_ASKED, engine.reason):
+                    rest = f"some outputs ran under XLA, because {other.reason}"
+                    engine = dataclasses.replace(engine, reason=f"{engine.reason}; {rest}")
+                    break
             self._found[key] = engine
         return self._found[key]

@@ -38,17 +38,17 @@ class Pool(Compiled):
     def __init__(
         self, program: Program, layout: Layout, times: Sequence[float], lanes: int
     ) -> None:
-        self._program, self._layout = program, layout
+        self._program, self._layout, self._lanes = program, layout, lanes
         self._times = np.array([*times, math.inf])
         shapes = zip(layout.shapes, layout.varied, strict=True)
         numbers = sum(shape.size for shape, varied in shapes if varied) + 16 * len(times) + 1
         most = min(_MOST_NUMBERS // numbers, _MOST_MEMBERS)
-        self._members_for_each_lane = int(np.clip(most // lanes, 1, _MEMBERS_FOR_EACH_LANE))
-        super().__init__(self._drain, lanes * self._members_for_each_lane)
+        members_for_each_lane = int(np.clip(most // lanes, 1, _MEMBERS_FOR_EACH_LANE))
+        super().__init__(self._drain, lanes * members_for_each_lane)
 
     def _drain(self, arrays: Sequence[Array], count: Int[Array, ""], length: int) -> Outputs:
         """Solve the first `count` of the `length` members in the arrays."""
-        lanes, times = max(length // self._members_for_each_lane, 1), jnp.asarray(self._times)
+        lanes, times = min(length, self._lanes), jnp.asarray(self._times)
         report, start, step, sample = (self._layout.vmap(part, lanes) for part in self._program)
 
         def inputs(member: Int[Array, "lane"]) -> list[Array]:

@@ -94,9 +94,12 @@ def _norm(errors: State) -> Scalar:
 
 
 def solve_one(
-    problem: Problem, settings: Settings, derivatives: Derivatives = "forward"
+    problem: Problem,
+    settings: Settings,
+    derivatives: Derivatives = "forward",
+    solver: str | None = None,
 ) -> Outputs:
-    """The problem's report and samples, with its `status`."""
+    """The problem's report and samples, with its `status`. `solver` names a class of diffrax's."""
     state = problem.initial_state()
     dtype = jnp.result_type(*jax.tree.leaves(state))
     start: Scalar = jnp.zeros((), dtype)
@@ -114,10 +117,12 @@ def solve_one(
     )
     # The loop over stages must be of a kind that the derivatives can pass through.
     stages: Any = "lax" if derivatives == "forward" else None
-    method: diffrax.AbstractSolver = diffrax.Tsit5(scan_kind=stages)
+    method: diffrax.AbstractSolver
     if settings.stiff:
         chord = diffrax.VeryChord(rtol=settings.rtol, atol=settings.atol, norm=optimistix.rms_norm)
-        method = diffrax.Kvaerno5(root_finder=chord, scan_kind=stages)
+        method = getattr(diffrax, solver or "Kvaerno5")(root_finder=chord, scan_kind=stages)
+    else:
+        method = getattr(diffrax, solver or "Tsit5")(scan_kind=stages)
     # The implicit method's cubic curve is too rough for saved times, so it steps to each.
     stops = times if settings.stiff and settings.times else None
     breaks = problem.breaks()

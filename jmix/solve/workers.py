@@ -45,6 +45,14 @@ def platform() -> str:
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
+def card_number() -> int:
+    """The number by which CUDA knows the GPU of this thread's JAX work. It is 0 if JAX has none."""
+    if platform() != "gpu":
+        return 0
+    default = jax.config.jax_default_device
+    return getattr(default, "local_hardware_id", jax.local_devices()[0].local_hardware_id) or 0
+
+
 def device_name(*, on_host: bool) -> str:
     """What does the work, for a result's attributes."""
     if on_host or platform() == "cpu":

@@ -15,6 +15,7 @@ from pydantic_core import ErrorDetails
 
 from jmix.design.schema import DesignSpec, Number, PriorSpec, RangeSpec, SensitivitySpec, SpecTable
 from jmix.errors import InputError, suggest
+from jmix.solve.backends import Backend
 from jmix.tables.cells import decode, read_bytes
 
 # Tables as TOML or a user's dict gives them, before their values are checked.
@@ -33,7 +34,7 @@ class SolveSpec(SpecTable):
     max_step: Number | None = None
     max_steps: Annotated[int, pydantic.Field(ge=1, le=10**9)] = 100_000
     stiff: pydantic.StrictBool | None = None
-    backend: Literal["auto", "fused", "diffrax"] = "auto"
+    backend: Backend = "auto"
     precision: Literal["float64", "float32"] = "float64"
 
 

@@ -2,5 +2,8 @@
 
 a Program (JAX) -> trace -> graph -> schedule -> emit, driver -> ir (text) -> native -> kernel
 
-`check` compares a new kernel with JAX, and `identity` finds a compiled one without tracing.
+For a GPU, `thread` adapts the text, `ptx` compiles it, and `gpu` launches it through `cuda`.
+
+`check` compares a new kernel with JAX, and `trial` a GPU's with the CPU's. `identity` finds a
+compiled kernel without tracing.
 """

@@ -44,27 +44,34 @@ def _logic(name: str) -> Emit:
 
 
 def _library(name: str) -> Emit:
-    """A function of the C maths library, called lane by lane."""
-
-    def emit(f: Function, *args: str) -> str:
-        f.declare(f"declare double @{name}({', '.join(['double'] * len(args))}) nobuiltin")
-        result = "poison"
-        for lane in range(f.lanes):
-            values = [f.pure(f"extractelement {f.vector} {arg}, i64 {lane}") for arg in args]
-            value = f.pure(f"call double @{name}({', '.join(f'double {v}' for v in values)})")
-            result = f.pure(f"insertelement {f.vector} {result}, double {value}, i64 {lane}")
-        return result
-
-    return emit
+    return lambda f, *args: f.library(name, *args)
 
 
 _add, _sub, _mul, _div = map(_instruction, ("fadd", "fsub", "fmul", "fdiv"))
 
-# log(2) in two parts. The first has so few bits that its multiples by exponents are exact.
-_LN2_HIGH = math.ldexp(math.floor(math.ldexp(math.log(2), 32)), -32)
-_LN2_LOW = 1.9082149292705877e-10
-# Adding this rounds a small number to an integer, and leaves that in the lowest bits.
-_ROUNDER = 1.5 * 2**52
+
+class _Format(NamedTuple):
+    """What exp and log must know of a floating-point type."""
+
+    fraction_bits: int
+    bias: int
+    # log(2) in two parts. The first has so few bits that its multiples by exponents are exact.
+    ln2: tuple[float, float]
+    # Beyond these, exp is 0 or infinite.
+    exp_range: tuple[float, float]
+    exp_terms: int
+    log_terms: int
+
+    @property
+    def rounder(self) -> float:
+        """Adding this rounds a small number to an integer, and leaves that in the lowest bits."""
+        return 1.5 * 2**self.fraction_bits
+
+
+_FORMATS = {
+    "double": _Format(52, 1023, (2977044471 / 2**32, 1.9082149292705877e-10), (-750, 715), 13, 10),
+    "float": _Format(23, 127, (22713 / 2**15, math.log(2) - 22713 / 2**15), (-105, 90), 7, 4),
+}
 
 
 def _polynomial(f: Function, x: str, coefficients: Sequence[float]) -> str:
@@ -81,22 +88,26 @@ def _polynomial(f: Function, x: str, coefficients: Sequence[float]) -> str:
 def _on_bits(f: Function, value: str, *steps: tuple[str, int]) -> str:
     bits = f.pure(f"bitcast {f.vector} {value} to {f.integers}")
     for name, operand in steps:
-        bits = f.pure(f"{name} {f.integers} {bits}, splat (i64 {operand})")
+        constant = f.repeated(f"i{8 * f.precision.itemsize}", operand)
+        bits = f.pure(f"{name} {f.integers} {bits}, {constant}")
     return f.pure(f"bitcast {f.integers} {bits} to {f.vector}")
 
 
 def _exp(f: Function, x: str) -> str:
     """exp(x) = 2^k exp(r), with |r| <= log(2) / 2."""
-    x = f.choose(_test(f, "olt", x, -750), f.number(-750), x)
-    x = f.choose(_test(f, "ogt", x, 715), f.number(715), x)
+    form = _FORMATS[f.real]
+    (lowest, highest), (high, low) = form.exp_range, map(f.number, form.ln2)
+    x = f.choose(_test(f, "olt", x, lowest), f.number(lowest), x)
+    x = f.choose(_test(f, "ogt", x, highest), f.number(highest), x)
     k = f.intrinsic("rint", _mul(f, x, f.number(1 / math.log(2))))
-    r = _sub(f, _sub(f, x, _mul(f, k, f.number(_LN2_HIGH))), _mul(f, k, f.number(_LN2_LOW)))
-    tail = _polynomial(f, r, [1 / math.factorial(n) for n in range(1, 14)])
+    r = _sub(f, _sub(f, x, _mul(f, k, high)), _mul(f, k, low))
+    tail = _polynomial(f, r, [1 / math.factorial(n + 1) for n in range(form.exp_terms)])
     result = _add(f, f.number(1), _mul(f, r, tail))
     # 2^k in two halves, since it may lie beyond the exponent's range.
     half = f.intrinsic("floor", _mul(f, k, f.number(0.5)))
     for part in (half, _sub(f, k, half)):
-        result = _mul(f, result, _on_bits(f, _add(f, part, f.number(_ROUNDER + 1023)), ("shl", 52)))
+        exponent = _add(f, part, f.number(form.rounder + form.bias))
+        result = _mul(f, result, _on_bits(f, exponent, ("shl", form.fraction_bits)))
     return result
 
 
@@ -105,19 +116,23 @@ def _log(f: Function, x: str) -> str:
 
     The large terms are added without error, so that the last digit is right at round numbers.
     """
-    tiny = _test(f, "olt", x, 2.0**-1000)
+    form = _FORMATS[f.real]
+    (high, low), bits, zero = map(f.number, form.ln2), form.fraction_bits, form.rounder + form.bias
+    tiny = _test(f, "olt", x, 2.0 ** (23 - form.bias))
     scaled = f.choose(tiny, _mul(f, x, f.number(2.0**100)), x)
-    one, root, rounder = (int(np.float64(v).view(np.int64)) for v in (1, 0.5**0.5, _ROUNDER))
-    biased = _on_bits(f, scaled, ("add", one - root), ("lshr", 52), ("or", rounder))
-    k = _sub(f, biased, f.choose(tiny, f.number(_ROUNDER + 1123), f.number(_ROUNDER + 1023)))
-    m = _on_bits(f, scaled, ("add", one - root), ("and", 2**52 - 1), ("add", root))
+    patterns = np.array([1, 0.5**0.5, form.rounder], f.precision)
+    one, root, rounder = patterns.view(f"i{patterns.itemsize}").tolist()
+    biased = _on_bits(f, scaled, ("add", one - root), ("lshr", bits), ("or", rounder))
+    k = _sub(f, biased, f.choose(tiny, f.number(zero + 100), f.number(zero)))
+    m = _on_bits(f, scaled, ("add", one - root), ("and", 2**bits - 1), ("add", root))
     u = _sub(f, m, f.number(1))
     z = _div(f, u, _add(f, m, f.number(1)))
     square = _mul(f, z, z)
-    series = _mul(f, square, _polynomial(f, square, [2 / (2 * n + 3) for n in range(10)]))
+    coefficients = [2 / (2 * n + 3) for n in range(form.log_terms)]
+    series = _mul(f, square, _polynomial(f, square, coefficients))
     # Since 2z = u - uz, log(m) = u - z (u - series), and only the small second term is rounded.
-    small = _sub(f, _mul(f, k, f.number(_LN2_LOW)), _mul(f, z, _sub(f, u, series)))
-    whole = _mul(f, k, f.number(_LN2_HIGH))
+    small = _sub(f, _mul(f, k, low), _mul(f, z, _sub(f, u, series)))
+    whole = _mul(f, k, high)
     large = _add(f, whole, u)
     lost = _add(f, _sub(f, whole, large), u)
     result = _add(f, large, _add(f, small, lost))
@@ -127,7 +142,7 @@ def _log(f: Function, x: str) -> str:
 
 
 def _to_float32(f: Function, x: str) -> str:
-    narrow = f"<{f.lanes} x float>"
+    narrow = f.vector.replace("double", "float")
     return f.pure(f"fpext {narrow} {f.pure(f'fptrunc {f.vector} {x} to {narrow}')} to {f.vector}")
 
 

@@ -175,7 +175,7 @@ def _convert(g: Graph, equation: JaxprEqn, x: Node) -> Node:
         limits = np.iinfo(new)
         within = g.map("min", g.map("max", x, float(limits.min)), float(limits.max))
         return g.map("select", _is_nan(g, x), 0, g.map("trunc", within))
-    return narrowed(g, x, new) if new.itemsize == 8 else wrapped(g, x, new)
+    return wrapped(g, x, new) if 8 * new.itemsize < g.digits else narrowed(g, x, new)
 
 
 @RULES("integer_pow")

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree, Shaped
 
 from jmix.solve.cache import keep, recall
-from jmix.solve.fused.graph import UnsupportedError
+from jmix.solve.fused.graph import UnsupportedError, precision
 from jmix.solve.fused.kernel import Kernel
 from jmix.solve.probes import probe
 from jmix.solve.problem import Ensemble, Iteration, Layout, Outputs, Program, Results, Settings
@@ -28,7 +28,9 @@ from jmix.tracing import edition
 MEMBERS = 4
 # The fraction of the time span, and how far the state is stirred.
 _MOMENTS = np.array([(0, 0), (0.137, 0.11), (0.419, 0.83), (0.733, 0.47), (1, 0.29)])
-_NUDGES, _NUDGE = 64, 1e-14
+_NUDGES = 64
+# How far inputs are nudged, the relative difference that is always let pass, and the same for 0.
+_ROUNDING = {"float64": (1e-14, 1e-8, 1e-12), "float32": (2e-6, 1e-4, 1e-6)}
 _UNOPTIMISED = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
@@ -79,7 +81,8 @@ def _compare(found: Results, probes: Ensemble) -> None:
     reference = compile_quickly(lambda arrays: probe(*layout.member(arrays)), layout.shapes)
     for index in range(probes.size):
         arrays = tuple(np.asarray(array[index]) for array in probes.arrays)
-        _compare_one({name: values[index] for name, values in found.items()}, reference, arrays)
+        own = {name: values[index, None] for name, values in found.items()}
+        compare_one(own, reference, arrays, ("it", "JAX"))
 
 
 def _probing(_: None) -> Program:
@@ -98,8 +101,8 @@ def _with_moments(members: Ensemble, settings: Settings | None) -> Ensemble:
         np.broadcast_to(array, (repeated.size, *one.shape))
         for array, one in zip(repeated.arrays, old.shapes, strict=True)
     ]
-    arrays += list(np.tile(moments, (members.size, 1)).T)
-    number = jax.ShapeDtypeStruct((), np.float64)
+    arrays += list(np.tile(moments, (members.size, 1)).T.astype(precision()))
+    number = jax.ShapeDtypeStruct((), precision())
     layout = Layout(
         jax.tree.structure((member, 0, 0)),
         (*old.fixed, None, None),
@@ -109,28 +112,47 @@ def _with_moments(members: Ensemble, settings: Settings | None) -> Ensemble:
     return Ensemble(layout, tuple(arrays), repeated.size)
 
 
-def _compare_one(
-    found: Results, reference: Callable[..., Outputs], arrays: Sequence[Shaped[np.ndarray, "..."]]
+def compare_one(
+    found: Results,
+    reference: Callable[..., Outputs | Results],
+    arrays: Sequence[Shaped[np.ndarray, "..."]],
+    makers: tuple[str, str],
+    rtol: float = 0,
+    names: Sequence[str] | None = None,
 ) -> None:
+    """Raise a DisagreementError unless every copy of one member in `found` has its right outputs.
+
+    `makers` name the kernel and the reference. `names` limits the outputs that are compared.
+    """
+    nudge_size, digits, residue = _ROUNDING[precision().name]
+
     @functools.cache
-    def nudged() -> list[Outputs]:
+    def nudged() -> list[Outputs | Results]:
         random = np.random.default_rng(0)
 
         def nudge(array: np.ndarray) -> np.ndarray:
-            if array.dtype != np.float64:
+            if array.dtype != precision():
                 return array
-            return np.asarray(array * (1 + _NUDGE * random.normal(size=array.shape)))
+            factor = 1 + nudge_size * random.normal(size=array.shape)
+            return np.asarray(array * factor, array.dtype)
 
         return [reference(tuple(map(nudge, arrays))) for _ in range(_NUDGES)]
 
-    for name, values in reference(arrays).items():
-        ours, theirs = (np.asarray(each, float).ravel() for each in (found[name], values))
-        if _differs(ours, theirs, 0).any():
+    right = reference(arrays)
+    for name in names or right:
+        theirs = np.asarray(right[name], float).ravel()
+        ours = np.asarray(found[name], float).reshape(len(found[name]), theirs.size)
+        size = np.where(np.isfinite(theirs), np.abs(theirs), 0)
+        # What should be 0 may come out as 0 from one every time, and as a residue from the other.
+        allowed = digits * size + residue * size.max(initial=1) + rtol * size.max(initial=0)
+        if _differs(ours, theirs, allowed).any():
             others = np.array([np.ravel(each[name]) for each in nudged()], float)
-            for place in np.flatnonzero(_differs(ours, theirs, _noise(theirs, others))):
+            with np.errstate(over="ignore"):
+                allowed += 10 * _noise(theirs, others)
+            for copy, place in np.argwhere(_differs(ours, theirs, allowed)):
                 raise DisagreementError(
-                    f"this model: in a trial it gave {ours[place]:.9g} in the {name}, where JAX "
-                    f"gave {theirs[place]:.9g}"
+                    f"this model: in a trial {makers[0]} gave {ours[copy, place]:.9g} in the "
+                    f"{name}, where {makers[1]} gave {theirs[place]:.9g}"
                 )
 
 
@@ -148,12 +170,9 @@ def _noise(
 
 
 def _differs(
-    ours: Float[np.ndarray, "number"],
+    ours: Float[np.ndarray, "copy number"],
     theirs: Float[np.ndarray, "number"],
-    noise: Float[np.ndarray, "number"] | float,
-) -> Bool[np.ndarray, "number"]:
-    size = np.where(np.isfinite(theirs), np.abs(theirs), 0)
+    allowed: Float[np.ndarray, "number"],
+) -> Bool[np.ndarray, "copy number"]:
     with np.errstate(all="ignore"):
-        # What should be 0 may come out as 0 from JAX every time, and as a residue from the kernel.
-        allowed = 1e-8 * size + 1e-12 * size.max(initial=1) + 10 * noise
         return ~(_same(ours, theirs) | (np.abs(ours - theirs) <= allowed) | np.isinf(allowed))

@@ -33,10 +33,6 @@ from jmix.solve.fused.graph import (
 from jmix.solve.fused.ir import Buffer, Function
 from jmix.solve.fused.schedule import Pass, schedule
 
-# The most elements, and the most terms of a reduction, that are spelled out. Found by timing.
-UNROLLED_ELEMENTS = 12
-UNROLLED_TERMS = 128
-
 
 class Index(NamedTuple):
     """A place along one axis: a constant, plus a loop's counter if there is one."""
@@ -85,6 +81,11 @@ class Emitter:
         view = self._views[variable] = self._blank(variable.shape)
         assert isinstance(view.source, Buffer)
         return view.source
+
+    def buffers(self, nodes: Sequence[Node]) -> list[Buffer]:
+        """The buffers in which computed arrays lie."""
+        views = (self._views[node] for node in nodes)
+        return [view.source for view in views if isinstance(view.source, Buffer)]
 
     def value(self, node: Node) -> str:
         """The vector of a scalar node."""
@@ -198,7 +199,7 @@ class Emitter:
 
     def _map(self, shape: Shape, targets: Mapping[Node, View]) -> None:
         tile = shape
-        if math.prod(shape) > UNROLLED_ELEMENTS:
+        if math.prod(shape) > self.f.unrolled_elements:
             # A short last axis is spelled out, since a loop of a few turns is mostly overhead.
             tile = (*[1] * (len(shape) - 1), shape[-1] if shape[-1] <= 6 else 2)
         for places in self._tiles(shape, tile):
@@ -235,7 +236,7 @@ class Emitter:
         terms = [node.args[0] for node in reductions]
         # Spelled out, a large vector field spills registers and overflows the decoder's cache.
         roomy = outer and not f.has_subroutines
-        looped = math.prod(shape) > (UNROLLED_TERMS if roomy else UNROLLED_ELEMENTS)
+        looped = math.prod(shape) > (f.unrolled_terms if roomy else f.unrolled_elements)
         tile = _tile(outer, max(self._accumulators // len(terms), 1)) if looped else outer
         for places in self._tiles(outer, tile):
             # With few sums in flight, split each, so that no addition waits for the one before.
@@ -284,7 +285,7 @@ class Emitter:
             return self.f.load(view.source, offset)
         if isinstance(offset, int):
             return self.f.number(view.source[offset])
-        return self.f.splat(self.f.read(self.f.table(view.source), offset))
+        return self.f.splat(self.f.read(self.f.table(view.source.astype(self.f.precision)), offset))
 
     def _store(self, view: View, place: Place, value: str) -> None:
         assert isinstance(view.source, Buffer)

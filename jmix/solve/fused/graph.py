@@ -1,8 +1,9 @@
 """A small language of arrays, into which JAX programs are traced and from which code is emitted.
 
-Every element is a float64, booleans and integers too. Each way to move data (slicing, reshaping,
-broadcasting, transposing, gathering) is one operation, `take`, with a fixed array of positions, so
-it costs nothing at run time. Equal nodes are made once, and constants are folded as they meet.
+Every element has one floating-point type, booleans and integers too. Each way to move data
+(slicing, reshaping, broadcasting, transposing, gathering) is one operation, `take`, with a fixed
+array of positions, so it costs nothing at run time. Equal nodes are made once, and constants are
+folded as they meet.
 """
 
 import dataclasses
@@ -11,6 +12,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, cast
 
+import jax
 import numpy as np
 from jaxtyping import Int, Shaped
 from numpy.typing import ArrayLike
@@ -51,6 +53,11 @@ class Node:
         return None
 
 
+def precision() -> np.dtype:
+    """The floating-point type to which JAX is set in this thread."""
+    return np.dtype(np.float64 if jax.config.jax_enable_x64 else np.float32)
+
+
 def compact(array: Shaped[np.ndarray, "..."]) -> Shaped[np.ndarray, "..."]:
     """The array with each broadcast axis cut to length 1."""
     return array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
@@ -81,9 +88,12 @@ def invariants(roots: Iterable[Node], loop: int) -> list[Node]:
 
 
 class Graph:
-    """Makes nodes."""
+    """Makes nodes, in JAX's precision. Without `subroutines`, each call is spelled out."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, subroutines: bool = True) -> None:
+        self.precision, self.subroutines = precision(), subroutines
+        # This type holds every integer below 2**digits.
+        self.digits = np.finfo(self.precision).nmant + 1
         self._known: dict[Hashable, Node] = {}
         self._loops = itertools.count()
 
@@ -99,7 +109,8 @@ class Graph:
 
     def constant(self, value: ArrayLike) -> Node:
         value = np.asarray(value)
-        core = compact(value).astype(np.float64)
+        with np.errstate(over="ignore"):
+            core = compact(value).astype(self.precision).astype(np.float64)
         # Compared by their bits, since 0 equals -0 and NaN equals nothing.
         if core.size and (core.view(np.int64) == core.flat[0].view(np.int64)).all():
             core = np.array(core.flat[0])

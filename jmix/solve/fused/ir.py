@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Shaped
+from numpy.typing import DTypeLike
 
 
 @dataclasses.dataclass(eq=False)
@@ -40,11 +41,17 @@ class Body:
 class Function:
     """A function under construction. Its argument `%work` points to scratch memory."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        self.vector = f"<{lanes} x double>"
+    # The most elements, and the most terms of a reduction, that are spelled out. Found by timing.
+    unrolled_elements, unrolled_terms = 12, 128
+
+    def __init__(self, lanes: int, precision: DTypeLike = np.float64) -> None:
+        self.lanes, self.precision = lanes, np.dtype(precision)
+        bits = 8 * self.precision.itemsize
+        self.real = "double" if bits == 64 else "float"
+        self.vector = f"<{lanes} x {self.real}>"
         self.mask = f"<{lanes} x i1>"
-        self.integers = f"<{lanes} x i64>"
+        self.integers = f"<{lanes} x i{bits}>"
+        self._alignment, self._overload = bits // 2, f"v{lanes}f{bits}"
         self._bodies = [Body("")]
         self._body = self._bodies[0]
         self._clock = 0
@@ -76,20 +83,37 @@ class Function:
 
     def intrinsic(self, name: str, *args: str) -> str:
         """Call one of LLVM's own functions of vectors."""
-        symbol = f"@llvm.{name}.v{self.lanes}f64"
+        return self._apply(f"@llvm.{name}.{self._overload}", *args)
+
+    def _apply(self, symbol: str, *args: str) -> str:
         self.declare(f"declare {self.vector} {symbol}({', '.join([self.vector] * len(args))})")
         typed = ", ".join(f"{self.vector} {arg}" for arg in args)
         return self.pure(f"call {self.vector} {symbol}({typed})")
 
-    @staticmethod
-    def scalar(value: float) -> str:
-        return "0x" + struct.pack(">d", value).hex()
+    def library(self, name: str, *args: str) -> str:
+        """Call a function of the C maths library, lane by lane."""
+        symbol, real = f"@{name}f" if self.precision == np.float32 else f"@{name}", self.real
+        self.declare(f"declare {real} {symbol}({', '.join([real] * len(args))}) nobuiltin")
+        result = "poison"
+        for lane in range(self.lanes):
+            values = [self.pure(f"extractelement {self.vector} {arg}, i64 {lane}") for arg in args]
+            value = self.pure(f"call {real} {symbol}({', '.join(f'{real} {v}' for v in values)})")
+            result = self.pure(f"insertelement {self.vector} {result}, {real} {value}, i64 {lane}")
+        return result
+
+    def scalar(self, value: float) -> str:
+        # LLVM spells a float32 as the float64 that equals it.
+        return "0x" + struct.pack(">d", self.precision.type(value)).hex()
+
+    def repeated(self, kind: str, scalar: int | str) -> str:
+        """A constant in every lane."""
+        return f"splat ({kind} {scalar})"
 
     def number(self, value: float) -> str:
-        return f"splat (double {self.scalar(value)})"
+        return self.repeated(self.real, self.scalar(value))
 
     def splat(self, scalar: str) -> str:
-        first = self.pure(f"insertelement {self.vector} poison, double {scalar}, i64 0")
+        first = self.pure(f"insertelement {self.vector} poison, {self.real} {scalar}, i64 0")
         zeros = f"<{self.lanes} x i32> zeroinitializer"
         return self.pure(f"shufflevector {self.vector} {first}, {self.vector} poison, {zeros}")
 
@@ -107,14 +131,19 @@ class Function:
     def any(self, value: str) -> str:
         return self.pure(f"icmp ne i{self.lanes} {self.bits(value)}, 0")
 
-    def element(self, pointer: str, index: int | str, kind: str = "double") -> str:
-        return self.pure(f"getelementptr inbounds {kind}, ptr {pointer}, i64 {index}")
+    def any_member(self, value: str) -> str:
+        """As `any`, among all the members that step together."""
+        return self.any(value)
 
-    def read(self, pointer: str, index: int | str = 0, kind: str = "double") -> str:
-        return self.let(f"load {kind}, ptr {self.element(pointer, index, kind)}")
+    def element(self, pointer: str, index: int | str, kind: str = "") -> str:
+        """The address of an item in an array of `kind`, or by default of real numbers."""
+        return self.pure(f"getelementptr inbounds {kind or self.real}, ptr {pointer}, i64 {index}")
 
-    def write(self, pointer: str, index: int | str, value: int | str, kind: str = "double") -> None:
-        self.do(f"store {kind} {value}, ptr {self.element(pointer, index, kind)}")
+    def read(self, pointer: str, index: int | str = 0, kind: str = "") -> str:
+        return self.let(f"load {kind or self.real}, ptr {self.element(pointer, index, kind)}")
+
+    def write(self, pointer: str, index: int | str, value: int | str, kind: str = "") -> None:
+        self.do(f"store {kind or self.real} {value}, ptr {self.element(pointer, index, kind)}")
 
     def local(self, kind: str = "i64", count: int = 1) -> str:
         name = f"%v{next(self._names)}"
@@ -122,7 +151,7 @@ class Function:
         return name
 
     def table(self, values: Shaped[np.ndarray, "..."]) -> str:
-        """A pointer to constants of 64 bits."""
+        """A pointer to constants."""
         key = (values.dtype.str, values.tobytes())
         if key not in self._tables:
             self._tables[key] = name = f"@table{len(self._tables)}"
@@ -155,15 +184,21 @@ class Function:
     def load(self, buffer: Buffer, offset: int | str) -> str:
         if isinstance(offset, int) and offset in self._held.get(buffer, {}):
             return self._held[buffer][offset]
-        value = self.let(f"load {self.vector}, ptr {self._pointer(buffer, offset)}, align 32")
+        pointer = self._pointer(buffer, offset)
+        value = self.let(f"load {self.vector}, ptr {pointer}, align {self._alignment}")
         if isinstance(offset, int):
             self._held.setdefault(buffer, {})[offset] = value
         return value
 
     def store(self, buffer: Buffer, offset: int | str, value: str) -> None:
-        self.do(f"store {self.vector} {value}, ptr {self._pointer(buffer, offset)}, align 32")
+        pointer = self._pointer(buffer, offset)
+        self.do(f"store {self.vector} {value}, ptr {pointer}, align {self._alignment}")
         if isinstance(offset, int):
             self._held.setdefault(buffer, {})[offset] = value
+
+    def set_lane(self, buffer: Buffer, lane: str, value: str) -> None:
+        """Put a scalar in one lane of a buffer of one vector."""
+        self.write(self.address(buffer), lane, value)
 
     def _begin(self, label: str) -> None:
         self.do(f"{label}:")
@@ -241,28 +276,33 @@ class Function:
         for buffer in body.touched:
             buffer.last = self._clock
 
+    def _in_memory(self) -> list[Buffer]:
+        return [
+            buffer
+            for buffer in self._buffers
+            if buffer.in_memory or sum(buffer in body.touched for body in self._bodies) > 1
+        ]
+
+    def _register(self, buffer: Buffer, offset: int) -> str:
+        """The instruction that gives a place to one vector of a buffer that is not in memory."""
+        return f"alloca {self.vector}"
+
+    def _define(self, head: str) -> str:
+        return f'define {head} nounwind "min-legal-vector-width"="{64 * self.lanes}" {{'
+
+    def _opening(self, signature: str, scratch: int) -> list[str]:
+        """The first lines of the main function, which needs `scratch` vectors at `%work`."""
+        return [self._define(f"void {signature}")]
+
     def finish(self, signature: str) -> tuple[str, int]:
         """The module's text, and the bytes of scratch memory that it needs."""
-        offsets, placed = dict[Buffer, int](), list[Buffer]()
-        for buffer in self._buffers:
-            if buffer.in_memory or sum(buffer in body.touched for body in self._bodies) > 1:
-                # First fit among the buffers still in use, so that temporaries stay in the cache.
-                placed = [each for each in placed if each.last >= buffer.first]
-                offset = 0
-                for other in sorted(placed, key=offsets.__getitem__):
-                    if offsets[other] - offset >= buffer.size:
-                        break
-                    offset = offsets[other] + other.size
-                offsets[buffer] = offset
-                placed.append(buffer)
-        lines = list(self._globals)
+        offsets = _first_fit(self._in_memory())
+        vectors = max((offset + buffer.size for buffer, offset in offsets.items()), default=0)
+        lines, within = list(self._globals), f"getelementptr inbounds {self.vector}, ptr"
         for body in self._bodies:
-            head = f"void {signature}"
-            if body.results:
-                head = f"internal void {body.name}(ptr %work, ptr %results) noinline"
-            lines.append(f'define {head} nounwind "min-legal-vector-width"="{64 * self.lanes}" {{')
+            head = f"internal void {body.name}(ptr %work, ptr %results) noinline"
+            lines += [self._define(head)] if body.results else self._opening(signature, vectors)
             lines += body.entry
-            within = f"getelementptr inbounds {self.vector}, ptr"
             for buffer, places in body.touched.items():
                 if buffer in offsets:
                     lines.append(f"{buffer.name} = {within} %work, i64 {offsets[buffer]}")
@@ -270,7 +310,21 @@ class Function:
                     if buffer in offsets or buffer is body.results:
                         lines.append(f"{buffer.name}.{i} = {within} {buffer.name}, i64 {i}")
                     else:
-                        lines.append(f"{buffer.name}.{i} = alloca {self.vector}")
+                        lines.append(f"{buffer.name}.{i} = {self._register(buffer, i)}")
             lines += [*body.lines, "ret void", "}"]
-        vectors = max((offset + buffer.size for buffer, offset in offsets.items()), default=0)
-        return "\n".join(lines), vectors * self.lanes * 8
+        return "\n".join(lines), vectors * self.lanes * self.precision.itemsize
+
+
+def _first_fit(buffers: list[Buffer]) -> dict[Buffer, int]:
+    """Each buffer in the first gap among those still in use, so that temporaries stay cached."""
+    offsets, placed = dict[Buffer, int](), list[Buffer]()
+    for buffer in buffers:
+        placed = [each for each in placed if each.last >= buffer.first]
+        offset = 0
+        for other in sorted(placed, key=offsets.__getitem__):
+            if offsets[other] - offset >= buffer.size:
+                break
+            offset = offsets[other] + other.size
+        offsets[buffer] = offset
+        placed.append(buffer)
+    return offsets

@@ -5,19 +5,71 @@ import hashlib
 import json
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import llvmlite
 import numpy as np
+from jaxtyping import Float
 
 from jmix.solve.cache import cached, keep, recall
 from jmix.solve.fused import native
-from jmix.solve.fused.driver import write_kernel
-from jmix.solve.fused.graph import UnsupportedError
+from jmix.solve.fused.driver import Source, write_kernel
+from jmix.solve.fused.graph import UnsupportedError, precision
 from jmix.solve.fused.identity import identity
 from jmix.solve.problem import Ensemble, Layout, Program, Results, Settings
 from jmix.solve.workers import in_threads
 
 MOST_SCRATCH = 2**28
+
+
+class Built(NamedTuple):
+    """A kernel's code and its digest, with the parts of its `Source` that a caller needs."""
+
+    code: bytes
+    digest: str
+    lanes: int
+    scratch: int
+    # Each output's name, shape and type.
+    outputs: list[tuple[str, list[int], str]]
+    arguments: list[int]
+
+
+def compiled(
+    write: Callable[[], Source],
+    translate: Callable[[str, native.Target], bytes],
+    program: Callable[..., Program],
+    layout: Layout,
+    settings: Settings | None,
+    target: native.Target,
+) -> Built:
+    """The code for a program. Its source is written and translated only if none is cached."""
+
+    def build() -> bytes:
+        source = write()
+        outputs = [(name, each.shape, str(each.dtype)) for name, each in source.outputs.items()]
+        about = [source.lanes, source.scratch, outputs, source.arguments]
+        header = json.dumps(about).encode() + b"\n"
+        return cached(
+            f"{llvmlite.__version__} {target} {header!r} {source.text}",
+            lambda: header + translate(source.text, target),
+        )
+
+    # jmix's own models are known by name. A user's is traced each time, and known by its code.
+    parts = (program, layout.member(layout.shapes), layout.varied, settings, target)
+    key = identity(*parts)
+    content = recall(key) if key else None
+    if content is None:
+        content = build()
+        # Tracing imports more of jmix, whose files may have been edited in the meantime.
+        if key and key == identity(*parts):
+            keep(key, content)
+    header, _, code = content.partition(b"\n")
+    return Built(code, hashlib.sha256(content).hexdigest(), *json.loads(header))
+
+
+def saved_times(settings: Settings | None) -> Float[np.ndarray, "time"]:
+    """A kernel reads one time past the last, which must never fall due."""
+    return np.array([*(settings.times if settings else ()), math.inf], precision())
 
 
 class Kernel:
@@ -31,38 +83,22 @@ class Kernel:
         target: native.Target | None = None,
     ) -> None:
         target = target or native.host()
-        # The kernel reads one time past the last, which must never fall due.
-        self._times = np.array([*(settings.times if settings else ()), math.inf])
+        self._times = saved_times(settings)
 
-        def build() -> bytes:
+        def write() -> Source:
             source = write_kernel(program(settings), layout, len(self._times) - 1, target)
             if source.scratch > MOST_SCRATCH:
                 raise UnsupportedError(f"arrays that take {source.scratch >> 20} MB for each core")
-            outputs = [(name, each.shape, str(each.dtype)) for name, each in source.outputs.items()]
-            header = json.dumps([source.lanes, source.scratch, outputs]).encode() + b"\n"
+            return source
 
-            return cached(
-                f"{llvmlite.__version__} {target} {header!r} {source.text}",
-                lambda: header + native.compile_object(source.text, target),
-            )
-
-        # jmix's own models are known by name. A user's is traced each time, and known by its code.
-        parts = (program, layout.member(layout.shapes), layout.varied, settings, target)
-        key = identity(*parts)
-        content = recall(key) if key else None
-        if content is None:
-            content = build()
-            # Tracing imports more of jmix, whose files may have been edited in the meantime.
-            if key and key == identity(*parts):
-                keep(key, content)
-        self.digest = hashlib.sha256(content).hexdigest()
-        header, _, code = content.partition(b"\n")
-        self._lanes, self._scratch, self._outputs = json.loads(header)
+        built = compiled(write, native.compile_object, program, layout, settings, target)
+        code, self.digest, self._lanes, self._scratch, self._outputs, _ = built
         self._function = native.load(code, "kernel", *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 
     def __call__(self, ensemble: Ensemble, threads: int) -> Results:
-        inputs = [np.ascontiguousarray(array, np.float64) for array in ensemble.arrays]
-        outputs = [np.empty((ensemble.size, *shape)) for _, shape, _ in self._outputs]
+        real = self._times.dtype
+        inputs = [np.ascontiguousarray(array, real) for array in ensemble.arrays]
+        outputs = [np.empty((ensemble.size, *shape), real) for _, shape, _ in self._outputs]
         pointers = [np.array([a.ctypes.data for a in each], np.uintp) for each in (inputs, outputs)]
         # Blocks long enough that lanes seldom idle at their ends, and several for each thread.
         blocks = 1 if threads == 1 else 2 * threads

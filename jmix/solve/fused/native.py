@@ -9,7 +9,7 @@ from collections.abc import Callable
 import llvmlite.binding as llvm
 
 # LLVM's global state is not safe to use from two threads.
-_LOCK = threading.Lock()
+LOCK = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,32 +49,37 @@ def host() -> Target:
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def _machine(target: Target) -> llvm.TargetMachine:
+def machine(target: Target, *, jit: bool = True) -> llvm.TargetMachine:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     kind = llvm.Target.from_triple(target.triple)
-    return kind.create_target_machine(target.cpu, target.features, opt=2, jit=True)
+    return kind.create_target_machine(target.cpu, target.features, opt=2, jit=jit)
+
+
+def tidy(
+    module: llvm.ModuleRef, processor: llvm.TargetMachine, passes: llvm.ModulePassManager
+) -> None:
+    """Run `passes` and a few more. The text is vectorised, unrolled and hoisted already."""
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(processor, llvm.create_pipeline_tuning_options()))
 
 
 def compile_object(text: str, target: Target) -> bytes:
     """An object file for the target."""
-    with _LOCK:
-        machine = _machine(target)
+    with LOCK:
+        processor = machine(target)
         module = llvm.parse_assembly(text)
-        module.triple, module.data_layout = target.triple, str(machine.target_data)
-        # The text is vectorised, unrolled and hoisted already, so a few passes do.
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
-        passes.add_simplify_cfg_pass()
-        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-        return machine.emit_object(module)
+        module.triple, module.data_layout = target.triple, str(processor.target_data)
+        tidy(module, processor, llvm.create_new_module_pass_manager())
+        return processor.emit_object(module)
 
 
 def load(code: bytes, name: str, *argument_types: type) -> Callable[..., None]:
     """A function of an object file for this host. Calling it releases the GIL."""
-    with _LOCK:
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
+    with LOCK:
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine(host()))
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         function = ctypes.CFUNCTYPE(None, *argument_types)(engine.get_function_address(name))

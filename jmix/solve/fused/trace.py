@@ -27,7 +27,7 @@ from jmix.solve.fused import calculating, indexing
 from jmix.solve.fused.arithmetic import OPERATIONS
 from jmix.solve.fused.graph import Graph, Node, UnsupportedError, positions
 from jmix.solve.fused.indexing import MOST_CASES
-from jmix.solve.fused.rules import EXACT_INTEGERS, Rules, type_of
+from jmix.solve.fused.rules import Rules, type_of
 from jmix.solve.sizes import largest_array
 
 # Two larger arrays in 8 lanes would outgrow the scratch memory, which shows only after long work.
@@ -70,8 +70,8 @@ def _evaluate(graph: Graph, closed: Trace, args: Sequence[Node]) -> list[Node]:
         array = type_of(variable)
         if not _is_real(variable):
             return graph.unsupported(f"on {array.dtype}", array.shape, ())
-        if array.dtype.kind in "iu" and not _fits_float64(np.asarray(value)):
-            return graph.unsupported("on integers beyond 2**53", array.shape, ())
+        if array.dtype.kind in "iu" and not _fits(graph, np.asarray(value)):
+            return graph.unsupported(f"on integers beyond 2**{graph.digits}", array.shape, ())
         return graph.constant(value)
 
     def read(variable: Variable) -> Node:
@@ -103,9 +103,9 @@ def _is_real(variable: Variable) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
-def _fits_float64(integers: np.ndarray) -> bool:
-    large = integers[np.abs(integers.astype(float)) >= EXACT_INTEGERS]
-    return all(int(float(each)) == each for each in large.tolist())
+def _fits(graph: Graph, integers: np.ndarray) -> bool:
+    large = integers[np.abs(integers.astype(float)) >= 2**graph.digits]
+    return all(int(graph.precision.type(each)) == each for each in large.tolist())
 
 
 def _instead(
@@ -121,7 +121,7 @@ def _instead(
 def _inline(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     params = equation.params
     jaxpr = params.get("jaxpr") or params.get("call_jaxpr") or params["call"]
-    if params.get("name") == SUBROUTINE and _operations(jaxpr) > MOST_INLINED:
+    if g.subroutines and params.get("name") == SUBROUTINE and _operations(jaxpr) > MOST_INLINED:
         return g.call(jaxpr, functools.partial(_evaluate, g, jaxpr), args)
     return _evaluate(g, jaxpr, args)
 
