@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from jmix.cli.commands import app
 from jmix.errors import InputError
-from jmix.solve.cache import cache_folder
+from jmix.solve.cache import cache_folder, own_copy
 
 
 def _stop(number: int, frame: Any) -> NoReturn:
@@ -31,7 +31,8 @@ def main() -> None:
     warnings.formatwarning = lambda message, *where: f"warning: {message}\n"
     if folder := cache_folder():
         # The command line owns its process, so it may set JAX's cache, unless the user has.
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "xla"))
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(own_copy(folder / "xla"))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
     try:
         app(prog_name="jmix")

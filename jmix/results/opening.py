@@ -16,7 +16,7 @@ from jmix.paths import local_path
 from jmix.results.chunks import Chunks
 from jmix.results.files import read_file
 from jmix.results.layout import Layout, find_layout, read_layout
-from jmix.results.runs import read_runs
+from jmix.results.runs import read_runs, with_runs
 
 ResultSource = xr.Dataset | str | os.PathLike[str]
 
@@ -105,11 +105,7 @@ def open_chunks(chunks: Chunks) -> xr.Dataset:
             f"{folder}: {doubt} holds only zeros and may be damaged, and there is no checksum to "
             f"tell. {_AGAIN} to make sure."
         )
-    result = open_files(files)
-    if sound := [run for run in runs.values() if run]:
-        members, seconds = map(sum, zip(*sound, strict=True))
-        result.attrs["members_per_second"] = members / seconds
-    return result
+    return with_runs(open_files(files), [run for run in runs.values() if run])
 
 
 def open_result(source: ResultSource) -> xr.Dataset:

@@ -3,8 +3,11 @@
 import json
 import math
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import xarray as xr
 
 from jmix.results.files import write_files
 from jmix.results.layout import ROOT
@@ -13,6 +16,18 @@ from jmix.results.layout import ROOT
 class Run(NamedTuple):
     members: int
     seconds: float
+    # How it departed from the back end that the result records.
+    departures: Sequence[str] = ()
+
+
+def with_runs(result: xr.Dataset, runs: Sequence[Run]) -> xr.Dataset:
+    """A result with the speed of its runs, and their departures after its `backend_reason`."""
+    if runs:
+        members, seconds = sum(run.members for run in runs), sum(run.seconds for run in runs)
+        result.attrs["members_per_second"] = members / seconds
+    for departure in sorted({str(each) for run in runs for each in run.departures}):
+        result.attrs["backend_reason"] += f"; {departure}"
+    return result
 
 
 def note_run(folder: Path, run: Run) -> None:
@@ -29,6 +44,7 @@ def read_runs(folder: Path) -> dict[str, Run | None]:
 def _read(path: Path) -> Run | None:
     try:
         run = Run(**json.loads(path.read_bytes())["attributes"])
-        return run if all(0 < number < math.inf for number in run) else None
+        sound = all(0 < number < math.inf for number in (run.members, run.seconds))
+        return run._replace(departures=list(run.departures)) if sound else None
     except (OSError, ValueError, KeyError, TypeError):
         return None

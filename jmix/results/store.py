@@ -25,9 +25,8 @@ from jmix.results.files import partial, write_files, writing
 from jmix.results.layout import FORMAT_VERSION, SPARE, Layout, find_layout, read_layout
 from jmix.results.opening import open_chunks, open_files
 from jmix.results.replacing import check_replaceable, replace
-from jmix.results.runs import Run, note_run, read_runs
+from jmix.results.runs import Run, note_run, read_runs, with_runs
 from jmix.solve.problem import Results
-from jmix.solve.workers import device_name
 from jmix.spec.study import Study
 from jmix.status import Status
 
@@ -83,7 +82,7 @@ class Store(abc.ABC):
 class InMemory(Store):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
-        self._speed: dict[str, float] = {}
+        self._runs: list[Run] = []
         self._values = {
             name: np.empty((self.members, *array.shape[1:]), array.dtype)
             for name, array in layout.arrays.items()
@@ -94,10 +93,10 @@ class InMemory(Store):
             values[slice(*self.span(index))] = results[name]
 
     def note_run(self, run: Run) -> None:
-        self._speed = {"members_per_second": run.members / run.seconds}
+        self._runs = [run]
 
     def open(self) -> xr.Dataset:
-        return open_files(self.layout.files).copy(data=self._values).assign_attrs(self._speed)
+        return with_runs(open_files(self.layout.files).copy(data=self._values), self._runs)
 
 
 class OnDisk(Store):
@@ -260,7 +259,7 @@ def _create(study: Study, chunk: int) -> Layout:
         "format_version": FORMAT_VERSION,
         "spec": json.dumps(study.resolved),
         "versions": json.dumps({name: importlib.metadata.version(name) for name in _PACKAGES}),
-        "device": device_name(on_host=engine.backend == "fused"),
+        "device": engine.device,
         "backend": engine.backend,
         "backend_reason": engine.reason,
         "chunk_size": chunk,

@@ -5,6 +5,7 @@ import io
 import itertools
 import logging
 import multiprocessing
+import os
 import pickle
 import threading
 import uuid
@@ -12,12 +13,16 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from jmix.errors import InputError
+from jmix.errors import InputError, warn
 from jmix.results.store import OnDisk
+from jmix.solve.cache import own_copy
+from jmix.solve.workers import platform
 from jmix.spec.study import Study
 from jmix.spec.user_code import Source, run_source, source_of
+from jmix.sweep.backend import as_begun, departures
 from jmix.tables.read import read_array
 
 try:
@@ -66,11 +71,12 @@ class _Job(distributed.WorkerPlugin):
             if self._unpacked is None:
                 if self._source:
                     run_source(self._source)
-                self._unpacked = pickle.loads(self._packed)
+                study, store = pickle.loads(self._packed)
+                self._unpacked = as_begun(study, store, is_worker=True), store
             return self._unpacked
 
 
-def _compute(name: str, index: int) -> int:
+def _compute(name: str, index: int) -> list[str]:
     worker = distributed.get_worker()
     study, store = worker.plugins[name].unpacked()  # type: ignore[attr-defined]
     if not store.folder.is_dir():
@@ -79,7 +85,30 @@ def _compute(name: str, index: int) -> int:
             "system."
         )
     store.write(index, study.compute(*store.span(index), 1))
-    return index
+    return departures(study, store)
+
+
+def worker_environment(number: int) -> dict[str, str]:
+    """What sets one of this machine's workers apart: its GPU, and its folder of compiled code."""
+    environment = {}
+    if platform() == "gpu":
+        cards = [str(device.local_hardware_id) for device in jax.local_devices()]
+        # CUDA numbers the cards that it sees from 0, whatever they are called in this variable.
+        if visible := os.environ.get("CUDA_VISIBLE_DEVICES"):
+            cards = [visible.split(",")[int(card)].strip() for card in cards]
+        environment["CUDA_VISIBLE_DEVICES"] = cards[number % len(cards)]
+        # This process, and maybe other workers, use the same card.
+        environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    shared = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if shared and "://" not in shared:
+        environment["JAX_COMPILATION_CACHE_DIR"] = str(own_copy(Path(shared)))
+    return environment
+
+
+class _LocalCluster(distributed.LocalCluster):
+    def new_worker_spec(self) -> dict[int, dict[str, Any]]:
+        ((number, spec),) = super().new_worker_spec().items()
+        return {number: spec | {"options": spec["options"] | {"env": worker_environment(number)}}}
 
 
 def _start(workers: int) -> Any:
@@ -88,7 +117,7 @@ def _start(workers: int) -> Any:
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         raise SystemExit(1)
     try:
-        return distributed.LocalCluster(
+        return _LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
@@ -130,10 +159,10 @@ def connect(cluster: Any) -> Iterator[Any]:
 
 def compute_chunks(
     client: Any, study: Study, store: OnDisk, chunks: Iterable[int], finished: Callable[[int], None]
-) -> None:
+) -> list[str]:
     """As the local function. Dask hands a lost worker's chunks to the others."""
     job, waiting, attempts = _Job(study, store), iter(chunks), dict[Any, tuple[int, int]]()
-    running = distributed.as_completed(loop=client.loop)
+    running, departed = distributed.as_completed(loop=client.loop), set[str]()
 
     def submit(index: int, attempt: int) -> None:
         future = client.submit(_compute, job.name, index, key=f"{job.name}-{index}-{attempt}")
@@ -153,7 +182,8 @@ def compute_chunks(
             for future in batch:
                 index, attempt = attempts.pop(future)
                 try:
-                    finished(future.result())
+                    departed.update(future.result())
+                    finished(index)
                 except distributed.KilledWorker:
                     if attempt == _ATTEMPTS:
                         raise InputError(
@@ -171,3 +201,4 @@ def compute_chunks(
         with contextlib.suppress(OSError, RuntimeError):
             client.cancel(list(attempts))
             client.unregister_worker_plugin(job.name)
+    return [warn(departure) for departure in sorted(departed)]

@@ -8,10 +8,12 @@ from typing import Any
 
 import jax
 
+from jmix.errors import warn
 from jmix.results.store import Store
 from jmix.solve.problem import Results
 from jmix.solve.workers import cores
 from jmix.spec.study import Study
+from jmix.sweep.backend import as_begun, departures
 
 # Under way at once. It bounds the memory on a machine with many cores.
 _MOST_CHUNKS = 8
@@ -19,16 +21,19 @@ _MOST_CHUNKS = 8
 
 def compute_chunks(
     study: Study, store: Store, chunks: Iterable[int], finished: Callable[[int], None]
-) -> None:
+) -> list[str]:
     """Make, solve and write each chunk, and call `finished` with its index.
 
-    Each device has two chunks under way, so that sampling and writing overlap with solving. The
-    fused kernel has one for each core, and shares out the last ones among all cores.
+    Each device has two chunks under way, so that sampling and writing overlap with solving. A
+    kernel has one for each core, and on the CPU it shares out the last ones among all cores.
+    It gives any departures from the back end that the result records, and warns of them.
     """
-    fused = study.recorder.engine(study.probes).backend == "fused"
-    chosen = jax.config.jax_default_device
+    study = as_begun(study, store)
+    backend = study.recorder.engine(study.probes).backend
+    fused, chosen = backend == "fused", jax.config.jax_default_device
     devices = [chosen] if fused or chosen is not None else jax.local_devices()
-    places = devices * (min(max(cores(), 2), _MOST_CHUNKS) if fused else 2)
+    each = min(cores() // len(devices), _MOST_CHUNKS) if backend in ("fused", "cuda") else 2
+    places = devices * max(each, 2)
     waiting, lock, stop = collections.deque(chunks), threading.Lock(), threading.Event()
 
     def write(index: int, results: Results) -> None:
@@ -66,3 +71,4 @@ def compute_chunks(
         finally:
             # After an error or Ctrl-C the chunks under way are still written, and no more begun.
             stop.set()
+    return [warn(departure) for departure in departures(study, store)]

@@ -195,7 +195,7 @@ def run_study(
     # A design that cannot be set up leaves no folder, and setting up is no part of a run's speed.
     study.design.inputs(0, 1)
     with contextlib.ExitStack() as stack:
-        compute: Callable[..., None] = compute_chunks
+        compute: Callable[..., list[str]] = compute_chunks
         if cluster is not None:
             from jmix.sweep import cluster as dask
 
@@ -207,8 +207,8 @@ def run_study(
             if chunks:
                 members, start = sum(map(store.count, chunks)), time.perf_counter()
                 with show_progress(members, shown=shown) as advance:
-                    compute(study, store, chunks, lambda index: advance(store.count(index)))
-                store.note_run(Run(members, time.perf_counter() - start))
+                    departures = compute(study, store, chunks, lambda i: advance(store.count(i)))
+                store.note_run(Run(members, time.perf_counter() - start, departures))
 
         store: stores.Store
         chunks: Sequence[int]
