@@ -344,12 +344,20 @@ def examples(
 
 
 @app.command()
-def doctor() -> None:
-    """Show versions and devices, and check accuracy and speed on each."""
-    from jmix.cli.doctor import examine
+def doctor(
+    spec: Annotated[Path | None, Argument(help="A study whose back end to report.")] = None,
+    ptx: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="Write the study's GPU kernels here. It needs no GPU."),
+    ] = None,
+) -> None:
+    """Show versions and devices, and check accuracy and speed on each. Or report on a study."""
+    if ptx and not spec:
+        raise jmix.InputError("--ptx: it writes a study's kernels. Name its TOML file too.")
+    from jmix.cli.doctor import examine, examine_spec
 
     healthy = True
-    for good, line in examine():
+    for good, line in examine_spec(spec, ptx) if spec else examine():
         print(line, flush=True)
         healthy &= good
     raise typer.Exit(0 if healthy else 1)

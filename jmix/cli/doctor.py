@@ -5,17 +5,22 @@ import platform
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
+from jmix.errors import InputError
+from jmix.paths import output_folder
 from jmix.solve.cache import cache_folder
+from jmix.solve.fused import cuda, ptx
+from jmix.solve.fused.gpu import GpuKernel
+from jmix.solve.fused.graph import UnsupportedError
 from jmix.solve.fused.native import host
 from jmix.solve.workers import cores
-from jmix.spec.resolve import load_study
+from jmix.spec.resolve import SpecSource, load_study
+from jmix.spec.study import Study
 
 _PACKAGES = (
     "jmix",
@@ -60,12 +65,11 @@ def unseen_gpus() -> list[str]:
             line.split(" (UUID")[0] for line in listed.splitlines() if line.startswith("GPU")
         ]:
             return names
-    return [
-        f"an NVIDIA GPU at {path.name}" for path in Path("/proc/driver/nvidia/gpus").glob("*")
-    ] + ["an AMD GPU"] * Path("/dev/kfd").exists()
+    found = [f"an NVIDIA GPU at {path.name}" for path in Path("/proc/driver/nvidia/gpus").glob("*")]
+    return [*found, "an AMD GPU"] if Path("/dev/kfd").exists() else found
 
 
-def _study(backend: str, precision: str) -> Any:
+def _study(backend: str, precision: str) -> Study:
     return load_study(
         {
             "model": _CORE,
@@ -115,7 +119,7 @@ def examine() -> Iterator[tuple[bool, str]]:
         yield (
             True,
             f"Warning: this machine has {gpu}, which JAX does not see. For NVIDIA, install jmix "
-            "with its extra, as in pip install '.[cuda]'.",
+            "with its extra, as in pip install '.[cuda]', or '.[cuda12]' for an older driver.",
         )
     yield True, f"Compiled code is kept in {cache_folder() or 'memory only'}"
     study = _study("auto", "float64")
@@ -131,3 +135,68 @@ def examine() -> Iterator[tuple[bool, str]]:
                     "diffrax", precision, 2**13 if device.platform == "cpu" else 2**16
                 )
             yield good, f"  diffrax on {device}, {precision}: {line}"
+            if device.platform == "gpu":
+                with jax.default_device(device):
+                    good, line = _check_card(precision)
+                yield good, f"  cuda on {device}, {precision}: {line}"
+
+
+def _check_card(precision: str) -> tuple[bool, str]:
+    try:
+        cuda.card(0)
+    except cuda.CudaError as error:
+        return True, f"not tried: {error}"
+    try:
+        return _check("cuda", precision, 2**16)
+    except InputError as error:
+        return False, f"WRONG: {error}"
+
+
+def examine_spec(spec: SpecSource, folder: Path | None) -> Iterator[tuple[bool, str]]:
+    """The lines of a report on a spec's back end. Its GPU kernels are written to `folder`."""
+    study = load_study(spec)
+    engine = study.recorder.engine(study.probes)
+    yield True, f"The back end that it takes here: {engine.backend} ({engine.reason})"
+    if folder is None:
+        return
+    for name, build in _kernels(study):
+        try:
+            with jax.enable_x64(study.recorder.precision == "float64"):
+                kernel = build()
+        except UnsupportedError as error:
+            yield True, f"{name}: left to XLA, since the fused kernel does not support {error}"
+            continue
+        path = Path(output_folder(folder)) / f"{name}.ptx"
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(kernel.ptx)
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}. Give --ptx another folder.") from None
+        yield True, str(path)
+        for architecture in ptx.ARCHITECTURES if ptx.find_ptxas() else ():
+            yield _assembled(path, architecture)
+    if not ptx.find_ptxas():
+        yield True, "With NVIDIA's ptxas on the PATH, this would give registers and memory too."
+
+
+def _kernels(study: Study) -> Iterator[tuple[str, Callable[[], GpuKernel]]]:
+    """Each kernel's name and what builds it. Scenarios that can share a kernel have it once."""
+    seen = set()
+    for number, run in enumerate(study.runs.values()):
+        run.recorder.engine(run.inputs(study.all_probes))
+        for engine in run.recorder._engines:
+            if engine.request not in seen:
+                seen.add(engine.request)
+                for name, build in engine.gpu_kernels():
+                    yield f"{name}-scenario{number}" if number else name, build
+
+
+def _assembled(path: Path, architecture: str) -> tuple[bool, str]:
+    try:
+        usage = ptx.assemble(path, architecture)
+    except ValueError as error:
+        return False, f"  {architecture}: REFUSED by ptxas: {error}"
+    return True, (
+        f"  {architecture}: {usage.registers} registers, {usage.local:,} bytes of local memory "
+        f"and {usage.shared} of shared memory for each thread"
+    )
