@@ -2,111 +2,24 @@
 
 import os
 import re
-import runpy
 import subprocess
 import sys
+import types
 
+import diffrax
 import jax
 import numpy as np
 import pytest
 import xarray as xr
+from every_model import MODELS
 from numpy.testing import assert_allclose
-from reference import CORE, ROOT, core_spec
+from reference import ROOT, core_spec
 
 import jmix
 from jmix import kinds
-from jmix.solve import blocks, engines
+from jmix.solve import blocks, cache, engines, xla
 from jmix.spec.resolve import load_study
-
-SEXES = {
-    f"{sex}_{key}": value
-    for sex in ("male", "female")
-    for key, value in {"population": [300, 900], "activity": [9, 2], "recovery": 1}.items()
-}
-SEXES |= {
-    "mixing": jmix.TwoSexGeneral(np.eye(2)),
-    "male_to_female": 3,
-    "female_to_male": 2,
-    "initial_prevalence": 0.01,
-    "female_choice": 0.5,
-}
-EPIDEMIC = ["r0", "endemic_prevalence", "peak_prevalence"]
-SEIR = runpy.run_path(str(ROOT / "sweeps/seir.py"))["SEIR"]
-MODELS = [
-    (jmix.SIS(mixing=jmix.Connected(np.ones((2, 2)), np.eye(2)), **CORE), EPIDEMIC, "affinity"),
-    (
-        jmix.SIR(
-            mixing=jmix.General(np.eye(2)),
-            **CORE,
-            interventions=[jmix.Intervention(1, set={"recovery": 3})],
-        ),
-        EPIDEMIC[::2],
-        None,
-    ),
-    (jmix.TwoSexSIS(**SEXES), EPIDEMIC[::2], "affinity"),
-    (jmix.TwoSexSIR(**SEXES), ["final_prevalence"], "affinity"),
-    (jmix.Pairs(**SEXES, dissolution=5), EPIDEMIC[::2], "affinity"),
-    (
-        SEIR(
-            mixing=jmix.Preferred(0.5),
-            population=[9, 5],
-            activity=2,
-            transmission=1,
-            incubation=1,
-            recovery=1,
-        ),
-        EPIDEMIC[::2],
-        "fraction",
-    ),
-    (
-        jmix.Marriage(
-            male_population=9,
-            female_population=5,
-            pairing=1,
-            dissolution=1,
-            removal=1,
-            recruitment=1,
-        ),
-        ["final_pairs"],
-        None,
-    ),
-    (
-        jmix.AgePairs(
-            mixing=jmix.Ross(),
-            max_age=9,
-            classes=3,
-            pairing=1,
-            dissolution=1,
-            male_removal=1,
-            female_removal=1,
-            fertility=1,
-        ),
-        ["growth_rate", "final_growth"],
-        "pairing",
-    ),
-    (
-        jmix.Mating(mixing=jmix.Dominance(1, 0, 1), allele_frequency=0.1, initial_recessive=0.01),
-        ["final_recessive_homozygotes"],
-        None,
-    ),
-    (
-        jmix.Individuals(population=[9], seeking=0.1, dissolution=0.1, tolerance=1),
-        ["final_correlation"],
-        None,
-    ),
-    (
-        jmix.TwoSexIndividuals(
-            male_population=[9],
-            female_population=[9],
-            male_seeking=0.1,
-            female_seeking=0.1,
-            male_dissolution=0.1,
-            female_dissolution=0.1,
-        ),
-        ["final_correlation"],
-        None,
-    ),
-]
+from jmix.sweep import cluster
 
 
 def host_work(function, *args):
@@ -132,7 +45,7 @@ def test_the_check_sees_a_callback():
 def test_every_model_and_its_gradient_lower_for_cuda_with_no_host_work(
     model, outputs, parameter, monkeypatch
 ):
-    monkeypatch.setattr("jmix.spec.resolve._check_start", lambda study: None)
+    monkeypatch.setattr("jmix.spec.resolve._check_start", lambda *args: None)
     record = (
         {"gradients": outputs, "with_respect_to": parameter and [parameter]}
         if model.differentiable
@@ -148,11 +61,12 @@ def test_every_model_and_its_gradient_lower_for_cuda_with_no_host_work(
             assert not host_work(runner.function, ensemble.arrays, 1, runner.size)
 
 
-def test_auto_takes_diffrax_when_jax_has_a_gpu(monkeypatch):
+def test_auto_takes_diffrax_when_jax_has_a_gpu_and_nvidias_package_is_missing(monkeypatch):
     monkeypatch.setattr(engines, "platform", lambda: "gpu")
+    monkeypatch.setitem(sys.modules, "cuda.bindings", None)
     study = load_study(core_spec())
     assert study.recorder.engine({}).backend == "diffrax"
-    assert "JAX has a GPU" in study.recorder.engine({}).reason
+    assert "JAX has a GPU, but NVIDIA's package" in study.recorder.engine({}).reason
 
 
 SPEC = core_spec(
@@ -185,7 +99,8 @@ assert used == {{0, 1}}, used
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "r.zarr"), jmix.run(SPEC))
 
 
-def test_running_out_of_device_memory_halves_the_block_and_goes_on():
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_device_memory_halves_the_block_and_goes_on(kind):
     def doubled(arrays, count, size):
         return {"twice": 2 * arrays[0]}
 
@@ -195,9 +110,7 @@ def test_running_out_of_device_memory_halves_the_block_and_goes_on():
     def small_device(arrays, count, size):
         sizes.append(size)
         if size > 16:
-            raise jax.errors.JaxRuntimeError(
-                "RESOURCE_EXHAUSTED: Out of memory while trying to allocate"
-            )
+            raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return function(arrays, count, size)
 
     runner.function = small_device
@@ -205,6 +118,124 @@ def test_running_out_of_device_memory_halves_the_block_and_goes_on():
         runner(engines.Ensemble.of(0.0, np.arange(100.0)), 1)["twice"], 2 * np.arange(100)
     )
     assert sizes[:4] == [64, 32, 16, 16]
+
+
+def test_a_gpus_blocks_fit_the_chunks(monkeypatch):
+    monkeypatch.setattr(blocks, "platform", lambda: "gpu")
+    runner = blocks.Compiled(lambda arrays, count, size: {"size": 0 * arrays[0] + size}, 2**15)
+    sizes = [
+        runner(engines.Ensemble.of(0.0, np.zeros(members)), 1)["size"][0]
+        for members in (4, 2048, 700, 2**16)
+    ]
+    assert sizes == [256, 2048, 2048, 2**15]
+
+
+def test_on_a_gpu_xla_has_no_loop_over_stages_and_no_short_products(monkeypatch):
+    monkeypatch.setattr(xla, "platform", lambda: "gpu")
+    study = load_study(SPEC | {"solve": {"until": 9, "backend": "diffrax", "precision": "float32"}})
+    with jax.enable_x64(False):
+        engine, ensemble = study.recorder.work(study.probes)[-1]
+        runner = engine.attempts[0].runner
+        trace = str(runner.function.trace(ensemble.arrays, 1, runner.size).jaxpr)
+    assert engine.backend == "xla"
+    # The loop over refills is the only one whose length XLA must ask the device for.
+    assert trace.count("while[") == 1
+    assert trace.count("dot_general[") == trace.count("precision=(Precision.HIGHEST") > 0
+
+
+@pytest.mark.parametrize(
+    ("solve", "record", "ran"),
+    [
+        ({}, {}, "diffrax"),
+        ({"stiff": True}, {}, "xla"),
+        ({}, {"gradients": ["final_prevalence"]}, "xla"),
+        ({"backend": "diffrax.Kvaerno3"}, {}, "diffrax.Kvaerno3"),
+    ],
+)
+def test_the_back_end_that_is_recorded_is_the_one_that_steps(solve, record, ran, monkeypatch):
+    monkeypatch.setattr("jmix.spec.resolve._check_start", lambda *args: None)
+    study = load_study(SPEC | {"solve": SPEC["solve"] | solve, "record": record})
+    assert study.recorder.engine(study.probes).backend == ran
+
+
+def test_diffeqsolve_takes_the_solver_that_is_named(monkeypatch):
+    solvers, diffeqsolve = [], diffrax.diffeqsolve
+
+    def noting(terms, watching, *args, **options):
+        solvers.append(type(watching.solver))
+        return diffeqsolve(terms, watching, *args, **options)
+
+    def run(**solve):
+        model = jmix.Marriage(
+            male_population=9,
+            female_population=5,
+            pairing=1,
+            dissolution=1,
+            removal=1,
+            recruitment=1,
+        )
+        options = {"gradients": ["final_pairs"], "with_respect_to": ["pairing"]}
+        return jmix.run_ensemble(model, {"dissolution": [0.5, 1, 2]}, 3, **options, **solve)
+
+    monkeypatch.setattr(diffrax, "diffeqsolve", noting)
+    plain = run(backend="diffrax.Dopri5", rtol=1e-8)
+    assert set(solvers) == {diffrax.Dopri5}
+    xr.testing.assert_allclose(plain, run(rtol=1e-8), rtol=1e-5)
+    with pytest.raises(jmix.InputError, match="an explicit method"):
+        run(backend="diffrax.Dopri5", stiff=True)
+
+
+def test_each_worker_has_its_own_gpu(monkeypatch):
+    cards = [types.SimpleNamespace(local_hardware_id=number) for number in range(2)]
+    monkeypatch.setattr(cluster, "platform", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: cards)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,GPU-7")
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    with cluster._start(0) as local:
+        specs = {}
+        for _ in range(3):
+            local.worker_spec = specs
+            specs |= local.new_worker_spec()
+        local.worker_spec = {}
+    chosen = [spec["options"]["env"]["CUDA_VISIBLE_DEVICES"] for spec in specs.values()]
+    assert chosen == ["5", "GPU-7", "5"]
+
+
+def test_a_process_shares_its_xla_code_only_whole_and_at_its_end(tmp_path, monkeypatch):
+    endings = []
+    monkeypatch.setattr(cache.atexit, "register", lambda *call: endings.append(call))
+    first = cache.own_copy(tmp_path / "xla")
+    (first / "a-cache").write_text("code")
+    assert not list(cache.own_copy(tmp_path / "xla").iterdir())
+    endings[0][0](*endings[0][1:])
+    assert (cache.own_copy(tmp_path / "xla") / "a-cache").read_text() == "code"
+    for end, *args in endings[1:]:
+        end(*args)
+    assert [path.name for path in (tmp_path / "xla").iterdir()] == ["a-cache"]
+    assert not first.exists()
+
+
+def test_the_dask_job_ends_when_srun_fails(tmp_path):
+    scripts = {
+        "dask": """echo '{"address": "none"}' > "${@: -1}"; exec sleep 60""",
+        "srun": 'echo "$@" > srun.txt; exit 1',
+        "jmix": "exec sleep 60",
+        "python": f'exec "{sys.executable}" "$@"',
+    }
+    for name, text in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    job = {"SLURM_JOB_ID": "1", "SLURMD_NODENAME": "localhost", "SLURM_CPUS_PER_TASK": "4"}
+    done = subprocess.run(
+        ["bash", ROOT / "sweeps/cluster/dask_gpu.sbatch", "s.toml", "r.zarr"],
+        cwd=tmp_path,
+        env=job | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"},
+        capture_output=True,
+        timeout=40,
+        check=False,
+    )
+    assert (done.returncode, b"srun has ended" in done.stderr) == (1, True)
+    assert "--cpus-per-task=4" in (tmp_path / "srun.txt").read_text()
 
 
 def test_float32_meets_its_own_tolerances_and_refuses_tighter_ones():
