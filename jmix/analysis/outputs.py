@@ -9,10 +9,11 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jmix.arrays import ByGroup, Matrix, Scalar, fractions, not_negative, ratio
+from jmix.arrays import ByGroup, Matrix, Scalar, floats, fractions, not_negative, ratio
 from jmix.mixing import measures
 from jmix.mixing.derivatives import own_effects
 from jmix.mixing.functions import affinity_from_mixing
@@ -29,7 +30,8 @@ class Needs(enum.Enum):
     DISEASE_FREE = enum.auto()
     ENDEMIC = enum.auto()
     END = enum.auto()
-    PEAK = enum.auto()
+    # What the solver found by following the output's signals.
+    SIGNALS = enum.auto()
     TIMES = enum.auto()
 
     @property
@@ -44,12 +46,34 @@ class Instant(NamedTuple):
     model: Any
     time: Scalar
     state: State
-    # Each is there only if an output asks for it: see `Output.counts_infections` and `Needs.PEAK`.
+    # Each is there only if an output asks for it: see `Output.counts_infections` and `.signals`.
     infections: ByGroup | None = None
     peak: Peak | None = None
+    # The first time at which any of the output's signals crossed its level; NaN if none did.
+    crossing: Array | None = None
 
     def observe(self, name: str) -> Array:
-        return self.model.observables(self.time, self.state)[name]
+        return floats(self.model.observables(self.time, self.state)[name])[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Signal:
+    """A quantity that the solver follows: to its peak, or until it crosses a level."""
+
+    observe: Callable[[Instant], Array]
+    shape: tuple[int, ...] = ()
+    level: float | None = None
+    # 1 for a crossing from below, and -1 for one from above.
+    direction: int = 1
+
+    def __call__(self, at: Instant) -> Array:
+        value = self.observe(at)
+        if self.level is None:
+            return value
+        # What starts at the level must not be put on one side of it by rounding.
+        excess = self.direction * (value - self.level)
+        near = jnp.abs(excess) <= 32 * jnp.finfo(excess.dtype).eps * abs(self.level)
+        return excess - jax.lax.stop_gradient(jnp.where(near, excess, 0))
 
 
 class Output(NamedTuple):
@@ -67,6 +91,12 @@ class Output(NamedTuple):
     smooth: Callable[[Instant], Array] | None = None
     # The lengths of the dims, where the model does not state them.
     shape: tuple[int, ...] = ()
+    # What the solver must follow for it: one signal to its peak, or some to their crossings.
+    signals: tuple[Signal, ...] = ()
+    # Whether it is a time that is read from the curve within a step, and so has one derivative.
+    rough: bool = False
+    # Whether `compute` gives a rate, and the output is its sum between consecutive saved times.
+    tallied: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,9 +128,18 @@ def _infections(at: Instant) -> ByGroup:
     return not_negative(at.infections)
 
 
-def _peak(at: Instant) -> Peak:
+def peak_value(at: Instant) -> Array:
     assert at.peak is not None
-    return at.peak
+    return at.peak.value
+
+
+def peak_time(at: Instant) -> Array:
+    assert at.peak is not None
+    return jnp.where(jnp.isnan(at.peak.value), jnp.nan, at.peak.time)
+
+
+def _prevalence(at: Instant) -> Scalar:
+    return at.model.prevalence(at.state)
 
 
 def _first_people(at: Instant) -> ByGroup:
@@ -153,12 +192,18 @@ OUTPUTS: dict[Family, dict[str, Output]] = {
     Family.EPIDEMIC: {
         "peak_prevalence": Output(
             "highest infected fraction of the population",
-            Needs.PEAK,
+            Needs.SIGNALS,
             NUMBER,
-            lambda at: not_negative(_peak(at).value),
+            lambda at: not_negative(peak_value(at)),
+            signals=(Signal(_prevalence),),
         ),
         "peak_time": Output(
-            "time of the highest prevalence", Needs.PEAK, NUMBER, lambda at: _peak(at).time
+            "time of the highest prevalence",
+            Needs.SIGNALS,
+            NUMBER,
+            peak_time,
+            signals=(Signal(_prevalence),),
+            rough=True,
         ),
         "cumulative_incidence": _INFECTIONS,
         "infections": _INFECTIONS._replace(needs=Needs.TIMES, dims=("time", *BY_GROUP)),

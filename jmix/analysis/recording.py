@@ -1,9 +1,10 @@
 """A model and the outputs wanted of it, in the forms that the solvers take."""
 
 import functools
+import math
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,21 +12,32 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jmix.analysis.gradients import Gradients
-from jmix.analysis.outputs import Instant, Needs, Output
+from jmix.analysis.outputs import Instant, Needs, Output, Signal
 from jmix.analysis.threshold import endemic_state, off_threshold
-from jmix.arrays import ByGroup, Scalar, nan_unless, smooth_only_if
+from jmix.arrays import ByGroup, Scalar, nan_unless, smaller, smooth_only_if
 from jmix.models.base import Model, State, Stepwise
 from jmix.models.epidemic.base import Epidemic
 from jmix.parameters import replace
-from jmix.solve.problem import Iteration, Outputs, Peak, Problem
+from jmix.solve.marks import first_marks
+from jmix.solve.problem import Iteration, Marks, Outputs, Peak, Problem, Signals
 from jmix.solve.reading import reads
+from jmix.solve.tally import Tally, counts
 from jmix.solve.tangents import movable, with_slopes
 from jmix.status import Status
 
 # By name: NumPy arrays for an ensemble, and JAX arrays for one member.
 Arrays = dict[str, PyTree]
-# A model's state, and the infections since time 0 if they are wanted.
-WithInfections = tuple[State, ByGroup | None]
+# A crossing that never came is NaN, so one that could not be followed needs a flag.
+_SIGNAL_FAILED = "a signal failed"
+
+
+class Counted(NamedTuple):
+    """A model's state, and what is counted beside it from time 0 because an output wants it."""
+
+    state: State
+    infections: ByGroup | None
+    # By the names of their outputs.
+    tallies: dict[str, Tally]
 
 
 class Recording(eqx.Module):
@@ -114,35 +126,92 @@ class Snapshot(Recording):
 
 
 class _OverTime(Recording):
-    """The outputs that need a trajectory. Infections are counted only when they are wanted."""
+    """The outputs that need a trajectory. Nothing is counted or followed unless it is wanted."""
 
-    def initial_state(self) -> WithInfections:
+    def initial_state(self) -> Counted:
         state = jax.tree.map(jnp.asarray, self.model.at(0.0).initial_state())
         counted = any(output.counts_infections for _, output in self.outputs)
-        return state, jnp.zeros_like(self.model.infected(state)) if counted else None
+        infections = jnp.zeros_like(self.model.infected(state)) if counted else None
+        tallies = {
+            name: Tally(jnp.zeros(output.shape), jnp.zeros(output.shape))
+            for name, output in self.outputs
+            if output.tallied
+        }
+        return Counted(state, infections, tallies)
 
-    def fault(self, time: Scalar, state: WithInfections) -> Int[Array, ""]:
-        return self.model.at(time).fault(time, state[0])
+    def _instant(self, time: Scalar, now: Counted) -> Instant:
+        return Instant(self.model.at(time), time, now.state, now.infections)
 
-    def sample(self, time: Scalar, state: WithInfections) -> Outputs:
-        return self.compute(Instant(self.model.at(time), time, *state), Needs.TIMES)
+    def _followed(self, *, crossing: bool) -> list[Signal]:
+        every = dict.fromkeys(signal for _, output in self.outputs for signal in output.signals)
+        return [signal for signal in every if (signal.level is not None) == crossing]
 
-    def report(self, time: Scalar, state: WithInfections, peak: Peak | None) -> Outputs:
-        at = Instant(self.model.at(time), time, *state, peak)
-        return self.compute(at, Needs.END, Needs.PEAK)
+    def _signals(self, at: Instant) -> Signals:
+        def joined(signals: list[Signal]) -> Array | None:
+            return jnp.concatenate([jnp.ravel(own(at)) for own in signals]) if signals else None
+
+        return Signals(*(joined(self._followed(crossing=each)) for each in (False, True)))
+
+    def signal(self, time: Scalar, state: Counted) -> Signals | None:
+        return self._signals(self._instant(time, state)) if self.needs(Needs.SIGNALS) else None
+
+    def fault(self, time: Scalar, state: Counted) -> Int[Array, ""]:
+        return self.model.at(time).fault(time, state.state)
+
+    def sample(self, time: Scalar, state: Counted) -> Outputs:
+        at, saved = self._instant(time, state), {}
+        for name, output in self.outputs:
+            if output.tallied:
+                saved[name], saved[_small_part(name)] = state.tallies[name]
+            elif output.needs is Needs.TIMES:
+                saved[name] = output.compute(at)
+        return saved
+
+    def report(self, time: Scalar, state: Counted, marks: Marks | None) -> Outputs:
+        # A probe has no solver around it, and so sees this instant alone.
+        marks = marks if isinstance(marks, Marks) else first_marks(self, time, state)
+        end, found = self._instant(time, state), {}
+        for name, output in self.outputs:
+            if output.needs is Needs.TIMES:
+                continue
+            at = self._marked(end, marks, output.signals) if marks and output.signals else end
+            found[name] = output.compute(at)
+            if output.smooth:
+                found[f"smooth_{name}"] = output.smooth(at)
+        if marks and marks.rise:
+            found[_SIGNAL_FAILED] = jnp.any(jnp.isnan(marks.rise.time))
+        return found
+
+    def _marked(self, at: Instant, marks: Marks, signals: tuple[Signal, ...]) -> Instant:
+        """The instant with what was found of one output's signals."""
+
+        def own(signal: Signal, values: Array) -> Array:
+            alike = self._followed(crossing=signal.level is not None)
+            first = sum(math.prod(other.shape) for other in alike[: alike.index(signal)])
+            return values[first : first + math.prod(signal.shape)].reshape(signal.shape)
+
+        if signals[0].level is None:
+            assert marks.peak is not None
+            return at._replace(peak=Peak(*(own(signals[0], part) for part in marks.peak)))
+        assert marks.rise is not None
+        times = jnp.where(marks.rise.time >= 0, marks.rise.time, jnp.inf)
+        first = functools.reduce(smaller, (own(signal, times) for signal in signals))
+        return at._replace(crossing=jnp.where(first < jnp.inf, first, jnp.nan))
 
 
 class Trajectory(_OverTime, Problem):
     """A model in continuous time, as an initial value problem."""
 
-    def vector_field(self, time: Scalar, state: WithInfections) -> WithInfections:
-        # Both compilers notice that the two calls share their force of infection.
-        model = self.model.at(time)
-        incidence = None if state[1] is None else model.incidence(time, state[0])
-        return model.vector_field(time, state[0]), incidence
-
-    def signal(self, time: Scalar, state: WithInfections) -> Scalar | None:
-        return self.model.prevalence(state[0]) if self.needs(Needs.PEAK) else None
+    def vector_field(self, time: Scalar, state: Counted) -> Counted:
+        # Both compilers notice that the calls share their force of infection.
+        at = self._instant(time, state)
+        incidence = None if at.infections is None else at.model.incidence(time, at.state)
+        rates = {
+            name: Tally(jnp.zeros(output.shape), output.compute(at))
+            for name, output in self.outputs
+            if output.tallied
+        }
+        return Counted(at.model.vector_field(time, at.state), incidence, rates)
 
     def breaks(self) -> Float[Array, "jump"]:
         points = (change.points() for change in self.model.interventions)
@@ -158,26 +227,27 @@ class Trajectory(_OverTime, Problem):
         smooth = movable(self.breaks(), until)[: len(edges)]
         return eqx.tree_at(type(self)._edges, self, list(map(smooth_only_if, smooth, edges)))
 
-    def amounts(self, state: WithInfections) -> list[Float[Array, "..."]]:
-        counts = state[0]
+    def amounts(self, state: Counted) -> list[Float[Array, "..."]]:
+        parts = state.state
         if not isinstance(self.model, Epidemic):
-            return list(counts.values())
+            return list(parts.values())
         # A user's model may have states that are not people, and those may have either sign.
-        (are_people,) = reads(self.model.people, counts)
-        return [counts[name] for name in counts if are_people[name]]
+        (are_people,) = reads(self.model.people, parts)
+        return [parts[name] for name in parts if are_people[name]]
 
     def is_driven(self) -> bool:
-        def field(time: Scalar, stage: Scalar, state: State) -> State:
-            return self.model.at(stage).vector_field(time, state)
+        def field(time: Scalar, stage: Scalar, state: State) -> tuple[State, Signals]:
+            at = Instant(self.model.at(stage), time, state)
+            return at.model.vector_field(time, state), self._signals(at)
 
-        return reads(field, jnp.zeros(()), jnp.zeros(()), self.initial_state()[0])[0]
+        return reads(field, jnp.zeros(()), jnp.zeros(()), self.initial_state().state)[0]
 
 
 class Iterates(_OverTime, Iteration):
     """A model that moves in whole steps, as a map to iterate."""
 
-    def advance(self, time: Scalar, state: WithInfections) -> WithInfections:
-        return self.model.at(time).advance(time, state[0]), None
+    def advance(self, time: Scalar, state: Counted) -> Counted:
+        return state._replace(state=self.model.at(time).advance(time, state.state))
 
 
 def recordings(
@@ -193,6 +263,10 @@ def recordings(
     return Snapshot(model, at_once, gradients), trajectory
 
 
+def _small_part(name: str) -> str:
+    return f"{name}, small part"
+
+
 def with_status(
     snapshot: Arrays, trajectory: Arrays, outputs: Mapping[str, Output], xp: ModuleType
 ) -> Arrays:
@@ -204,6 +278,13 @@ def with_status(
     if trajectory:
         status = xp.where(status != 0, status, trajectory["status"])
     values = {name: trajectory[name] if name in trajectory else snapshot[name] for name in outputs}
+    if _SIGNAL_FAILED in trajectory:
+        failed = (status == 0) & (trajectory[_SIGNAL_FAILED] != 0)
+        status = xp.where(failed, Status.NON_FINITE.value, status)
+    for name, output in outputs.items():
+        if output.tallied:
+            saved = Tally(values[name], trajectory[_small_part(name)])
+            values[name] = counts(saved, status.ndim, xp, signed=not output.counts_infections)
     for name, value in values.items():
         if not outputs[name].optional:
             undefined = xp.isnan(value).any(axis=tuple(range(status.ndim, value.ndim)))

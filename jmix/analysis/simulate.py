@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jmix.analysis.catalogue import choose_outputs
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.recording import Iterates, Snapshot, Trajectory, recordings, with_status
-from jmix.arrays import is_concrete
+from jmix.arrays import is_concrete, smooth_only_if
 from jmix.errors import InputError
 from jmix.models.base import Model, Stepwise
 from jmix.parameters import check_parameters
@@ -24,10 +24,9 @@ from jmix.solve.problem import Settings
 from jmix.tracing import edition
 
 MOST_TIMES = 100_000
-# It is read from the curve within a step, which is too rough for more than one derivative.
-_ROUGH_PEAK = (
-    "outputs: peak_time has no accurate second derivatives. Name the outputs that you need without "
-    'it, as in outputs=["peak_prevalence"].'
+_ROUGH_TIME = (
+    "outputs: {} has no accurate second derivatives. Name the outputs that you need without it, as "
+    'in outputs=["peak_prevalence"].'
 )
 
 
@@ -109,6 +108,7 @@ def simulate(
     stiff: bool = False,
     derivatives: str = "reverse",
     max_step: float | None = None,
+    crossings: Mapping[str, float | Mapping[str, float]] | None = None,
 ) -> dict[str, Array]:
     """Solve one model from time 0 with diffrax, and give its outputs and `status` by name.
 
@@ -126,9 +126,13 @@ def simulate(
         stiff: whether to use an implicit method.
         derivatives: "reverse" serves jax.grad, and also jax.jvp, jax.jacfwd and jax.hessian with
             respect to at most 64 of the model's numbers. "forward" serves jax.jvp and jax.jacfwd
-            with respect to any number of them. `peak_time` has first derivatives only.
+            with respect to any number of them. The times of peaks and crossings have first
+            derivatives only.
         max_step: the longest step. By default a thousandth of `until` if the model's equations
             read the time, and no limit otherwise.
+        crossings: levels, by observable. {"prevalence": 0.01} adds `crossing_time_prevalence`, the
+            first time that it passes 0.01, or NaN. {"prevalence": {"rises": 0.01, "falls": 0.01}}
+            adds `rise_time_prevalence`, from below, and `fall_time_prevalence`, from above.
 
     >>> import jmix
     >>> model = jmix.SIS(mixing=jmix.Proportionate(), population=[2000, 18000], activity=[7, 1],
@@ -142,7 +146,9 @@ def simulate(
     model.check_equations()
     dtype = jnp.result_type(float)
     settings = make_settings(model, until, times, dtype, rtol, atol, max_steps, stiff, max_step)
-    chosen = choose_outputs(model, outputs, has_end=until is not None, has_times=times is not None)
+    chosen = choose_outputs(
+        model, outputs, has_end=until is not None, has_times=times is not None, crossings=crossings
+    )
     solved, model = model.unknowns(), model.calibrated()
     snapshot, trajectory = recordings(model, chosen, Gradients())
     # A user's model may read something that has changed since it was compiled.
@@ -181,7 +187,11 @@ def _simulate(
         from jmix.solve.differentiable import only_once, solve
 
         over_time = solve(trajectory.with_timing_checked(settings.until), settings, derivatives)
-        if "peak_time" in over_time:
-            over_time["peak_time"] = only_once(_ROUGH_PEAK, over_time["peak_time"])
+        for name, output in trajectory.outputs:
+            if output.rough:
+                over_time[name] = only_once(_ROUGH_TIME.format(name), over_time[name])
+            if output.smooth and not output.dims:
+                smooth = over_time[f"smooth_{name}"] != 0
+                over_time[name] = smooth_only_if(smooth, over_time[name])
     outputs = dict(snapshot.outputs + (trajectory.outputs if trajectory else ()))
     return with_status(at_once, over_time, outputs, jnp), at_once["status_at_start"]

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jmix.arrays import Flag, Scalar, choose, larger, smaller
-from jmix.solve import amounts
+from jmix.solve import amounts, tally
+from jmix.solve.marks import first_marks
 from jmix.solve.methods import Curve, Memory, Method
-from jmix.solve.peak import first_peak, follow_peak, last_peak
-from jmix.solve.problem import Outputs, Peak, Problem, Program, Settings, State
+from jmix.solve.peak import follow, last_marks
+from jmix.solve.problem import Marks, Outputs, Problem, Program, Settings, State
 from jmix.solve.steps import first_step, longest_step, shortest_step
 from jmix.solve.tangents import Tangents, push, with_slopes, without_kinks
 from jmix.status import Status
@@ -25,7 +26,7 @@ class Position(NamedTuple):
     time: Scalar
     state: State
     memory: Memory
-    peak: Peak | None
+    marks: Marks | None
 
 
 class Progress(NamedTuple):
@@ -65,7 +66,7 @@ def adaptive(method: Method, settings: Settings) -> Program:
 def begin(method: Method, problem: Problem) -> Position:
     time, state = jnp.zeros(()), problem.initial_state()
     return Position(
-        time, state, method.begin(problem, time, state), first_peak(problem, time, state)
+        time, state, method.begin(problem, time, state), first_marks(problem, time, state)
     )
 
 
@@ -98,13 +99,16 @@ def attempt(
     size = jnp.where(arrives, short - now.time, wanted)
     time = jnp.where(arrives, limit, now.time + size)
     state, error, memory, curve = method.attempt(
-        problem, now.time, size, now.state, now.memory, floor
+        problem, now.time, size, tally.carried(now.state), now.memory, floor
     )
     if stops.size:
         memory = jax.lax.cond(arrives, lambda: method.begin(problem, time, state), lambda: memory)
-    peak = follow_peak(problem, now.peak, now.time, size, curve)
+    marks = follow(problem, now.marks, now.time, now.time + size, curve)
     return TrialStep(
-        Position(time, state, memory, peak), error, Step(now.time, size, curve), arrives
+        Position(time, state, memory, marks),
+        tally.unjudged(error),
+        Step(now.time, size, curve),
+        arrives,
     )
 
 
@@ -161,7 +165,7 @@ def report_at(settings: Settings, problem: Problem, at: Position) -> Outputs:
     return problem.report(
         at.time,
         amounts.as_reported(at.state, settings),
-        last_peak(problem, at.peak, at.time, at.state, settings),
+        last_marks(problem, at.marks, at.time, at.state, settings),
     )
 
 

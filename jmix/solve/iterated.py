@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jmix.arrays import Flag, Scalar, choose
-from jmix.solve.problem import Iteration, Outputs, Program, Settings, State
+from jmix.solve.marks import first_marks, reached
+from jmix.solve.problem import Iteration, Marks, Outputs, Program, Settings, State
 from jmix.solve.tangents import Tangents, push, with_slopes
 from jmix.status import Status
 
@@ -19,6 +20,8 @@ _RUNNING = Status.NOT_COMPUTED.value
 class Progress(NamedTuple):
     time: Scalar
     state: State
+    marks: Marks | None
+    # Of the state and the marks.
     tangents: Tangents
     status: Int[Array, ""]
 
@@ -30,22 +33,33 @@ def iterated(settings: Settings) -> Program:
 
 def _start(problem: Iteration) -> Progress:
     time = jnp.zeros(())
-    state, tangents = push(lambda own, _: own.initial_state(), problem, None, None)
+
+    def begin(own: Iteration, _: None) -> tuple[State, Marks | None]:
+        state = own.initial_state()
+        return state, first_marks(own, time, state)
+
+    (state, marks), tangents = push(begin, problem, None, None)
     fault = problem.fault(time, state)
-    return Progress(time, state, tangents, jnp.where(fault != 0, fault, _RUNNING).astype(int))
+    return Progress(
+        time, state, marks, tangents, jnp.where(fault != 0, fault, _RUNNING).astype(int)
+    )
 
 
 def _step(
     settings: Settings, problem: Iteration, now: Progress
 ) -> tuple[Progress, Flag, Scalar, tuple[Progress, Progress]]:
     time = now.time + 1
-    state, tangents = push(
-        lambda own, y: own.advance(now.time, y), problem, now.state, now.tangents
-    )
+
+    def advance(own: Iteration, old: tuple[State, Marks | None]) -> tuple[State, Marks | None]:
+        state, marks = own.advance(now.time, old[0]), old[1]
+        signals = own.signal(time, state)
+        return state, marks and signals and reached(marks, time, signals)
+
+    (state, marks), tangents = push(advance, problem, (now.state, now.marks), now.tangents)
     fault = problem.fault(time, state)
     status = jnp.where(fault != 0, fault, jnp.where(time >= settings.until, 0, _RUNNING))
     running = now.status == _RUNNING
-    after = choose(running, Progress(time, state, tangents, status.astype(int)), now)
+    after = choose(running, Progress(time, state, marks, tangents, status.astype(int)), now)
     return after, after.status != _RUNNING, jnp.where(running, time, -1), (now, after)
 
 
@@ -55,7 +69,9 @@ def _sample(problem: Iteration, trail: tuple[Progress, Progress], time: Scalar) 
 
 
 def _report(problem: Iteration, end: Progress) -> Outputs:
-    pushed = push(lambda own, y: own.report(end.time, y, None), problem, end.state, end.tangents)
+    pushed = push(
+        lambda own, y: own.report(end.time, *y), problem, (end.state, end.marks), end.tangents
+    )
     return with_slopes(problem, *pushed) | {"status": end.status}
 
 

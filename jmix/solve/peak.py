@@ -1,12 +1,29 @@
-"""Following the peak of a signal from step to step, to the accuracy of the steps."""
+"""Following signals from step to step: their peaks, and when they first rise above 0.
+
+Looking only at the ends of steps would give a time no better than a step's length, and would miss
+a level that is passed and left again within one. So in a step where a signal turns or changes sign,
+it is replaced by the quintic through its values and slopes at the ends and the middle, which is as
+accurate as the step. No step crosses a break, so a jump shows between one's end and the next's start.
+"""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jmix.arrays import Scalar, choose, ratio
+from jmix.solve.marks import higher, reached
 from jmix.solve.methods import Curve
-from jmix.solve.problem import Peak, Problem, Settings, State
+from jmix.solve.problem import Marks, Peak, Problem, Rise, Settings, Signals, State
+
+Values = Float[Array, "signal"]
+# Values, and their slopes with respect to the fraction of the step.
+Tangent = tuple[Values, Values]
+Quintic = Float[Array, "6 signal"]
+
+_HALVINGS = 20
 
 # From a quintic's values and slopes at 0, 1/2 and 1 to its coefficients, highest power first.
 _QUINTIC = np.linalg.inv(
@@ -18,67 +35,137 @@ _QUINTIC = np.linalg.inv(
 ).round(9)
 
 
-def first_peak(problem: Problem, time: Scalar, state: State) -> Peak | None:
-    """The peak before any step, or None when the problem asks for none."""
-    value = problem.signal(time, state)
-    return None if value is None else Peak(value, time)
-
-
-def follow_peak(
-    problem: Problem, peak: Peak | None, time: Scalar, size: Scalar, curve: Curve
-) -> Peak | None:
-    """The peak after one more step, which began at `time`."""
-    if peak is None:
+def follow(
+    problem: Problem, marks: Marks | None, start: Scalar, end: Scalar, curve: Curve
+) -> Marks | None:
+    """The marks after one more step."""
+    if marks is None:
         return None
+    size, times = end - start, {0.0: start, 0.5: (start + end) / 2, 1.0: end}
 
-    def signal(fraction: float) -> tuple[Scalar, Scalar]:
+    def signals(fraction: float) -> tuple[Signals, Signals]:
         state, change = curve.tangent(fraction)
-        return jax.jvp(problem.signal, (time + fraction * size, state), (size, change))
+        return jax.jvp(problem.signal, (times[fraction], state), (size, change))
 
-    start, end = signal(0.0), signal(1.0)
+    first, last = signals(0.0), signals(1.0)
+    if problem.breaks().size:
+        marks = reached(marks, start, first[0])
 
-    def within() -> Peak:
-        known = jnp.stack([*start, *signal(0.5), *end])
-        value, fraction = _summit(jnp.sum(_QUINTIC.astype(known.dtype) * known, axis=1))
-        return Peak(value, time + fraction * size)
+    def advanced(mark: Peak | Rise | None, part: int, rule: Callable) -> Peak | Rise | None:
+        def own(both: tuple[Signals, Signals]) -> tuple:
+            return both[0][part], both[1][part]
 
-    turns = (start[1] > 0) & (end[1] < 0)
-    found = jax.lax.cond(turns, within, lambda: Peak(end[0], time + size))
-    return choose(found.value > peak.value, found, peak)
+        def quintic() -> Quintic:
+            return _quintic(own(first), own(signals(0.5)), own(last))
+
+        return mark and rule(mark, start, end, own(first), own(last), quintic)
+
+    return Marks(advanced(marks.peak, 0, _peak), advanced(marks.rise, 1, _rise))  # type: ignore[arg-type]
 
 
-def last_peak(
-    problem: Problem, peak: Peak | None, time: Scalar, state: State, settings: Settings
-) -> Peak | None:
-    """The peak of the whole solution.
+def last_marks(
+    problem: Problem, marks: Marks | None, time: Scalar, state: State, settings: Settings
+) -> Marks | None:
+    """The marks of the whole solution.
 
     A signal that rises to a plateau wavers there by about the tolerance. Its peak is put at the
     end, and not at whichever ripple happened to be highest.
     """
-    if peak is None:
+    if marks is None:
         return None
-    value = problem.signal(time, state)
-    assert value is not None
-    plateau = (peak.time > 0) & (peak.value - value <= 10 * settings.rtol * jnp.abs(peak.value))
-    return Peak(jnp.maximum(peak.value, value), jnp.where(plateau, time, peak.time))
+    signals = problem.signal(time, state)
+    assert signals is not None
+    peak, rise = reached(marks, time, signals)
+    if peak:
+        near = peak.value - signals.peaking <= 10 * settings.rtol * jnp.abs(peak.value)
+        peak = Peak(peak.value, jnp.where((peak.time > 0) & near, time, peak.time))
+    return Marks(peak, rise)
 
 
-def _summit(coefficients: jax.Array) -> tuple[Scalar, Scalar]:
+def _peak(
+    peak: Peak,
+    start: Scalar,
+    end: Scalar,
+    first: Tangent,
+    last: Tangent,
+    quintic: Callable[[], Quintic],
+) -> Peak:
+    turns = (first[1] > 0) & (last[1] < 0)
+    at_end = Peak(last[0], jnp.broadcast_to(end, turns.shape))
+
+    def within() -> Peak:
+        value, fraction = _summit(quintic())
+        return choose(turns, Peak(value, start + fraction * (end - start)), at_end)
+
+    return higher(peak, jax.lax.cond(jnp.any(turns), within, lambda: at_end))
+
+
+def _rise(
+    rise: Rise,
+    start: Scalar,
+    end: Scalar,
+    first: Tangent,
+    last: Tangent,
+    quintic: Callable[[], Quintic],
+) -> Rise:
+    # The last step's end decides the side, so that rounding cannot lose a crossing between steps.
+    waiting, below, above = rise.time < 0, rise.value <= 0, last[0] > 0
+    crest, trough = (first[1] > 0) & (last[1] < 0), (first[1] < 0) & (last[1] > 0)
+    possible = waiting & ((below & (above | crest)) | (above & trough))
+
+    def within() -> Values:
+        curve = quintic()
+        sign = jnp.where(trough, -1.0, 1.0).astype(curve.dtype)
+        height, turn = _summit(jax.lax.stop_gradient(sign * curve))
+        # The signal is monotone on each side of its turn.
+        early, late = crest & (height > 0), trough & (height >= 0)
+        fraction = _root(curve, jnp.where(late, turn, 0), jnp.where(early, turn, 1))
+        found: Bool[Array, "signal"] = possible & ((below & above) | early | late)
+        return jnp.where(found, start + fraction * (end - start), rise.time)
+
+    time = jax.lax.cond(jnp.any(possible), within, lambda: rise.time)
+    return Rise(last[0], jnp.where((time < 0) & jnp.isnan(last[0]), jnp.nan, time))
+
+
+def _quintic(first: Tangent, middle: Tangent, last: Tangent) -> Quintic:
+    """A slope that is not finite, as that of a square root at 0, gives way to the chord's."""
+    rows = []
+    for value, slope in (first, middle, last):
+        rows += [value, jnp.where(jnp.isfinite(slope), slope, last[0] - first[0])]
+    known = jnp.stack(rows)
+    return jnp.sum(_QUINTIC.astype(known.dtype)[:, :, None] * known, axis=1)
+
+
+def _derivative(order: int, of: Quintic, x: Values) -> Values:
+    weights = np.polyder(np.ones(6), order).tolist()
+    total = weights[0] * of[0]
+    for index, weight in enumerate(weights[1:], 1):
+        total = total * x + weight * of[index]
+    return total
+
+
+def _summit(coefficients: Quintic) -> tuple[Values, Values]:
     """The maximum, and its place, of a polynomial that rises at 0 and falls at 1."""
-
-    def derivative(order: int, of: jax.Array, x: Scalar | float) -> Scalar:
-        weights = np.polyder(np.ones(6), order).tolist()
-        total = weights[0] * of[0]
-        for index, weight in enumerate(weights[1:], 1):
-            total = total * x + weight * of[index]
-        return total
-
     fixed = jax.lax.stop_gradient(coefficients)
-    x, reach = jnp.full((), 0.5, fixed.dtype), 0.25
+    x, reach = jnp.full(fixed.shape[1:], 0.5, fixed.dtype), 0.25
     for _ in range(7):
-        x, reach = jnp.where(derivative(1, fixed, x) > 0, x + reach, x - reach), reach / 2
+        x, reach = jnp.where(_derivative(1, fixed, x) > 0, x + reach, x - reach), reach / 2
     # Newton's steps finish the bisection, and the last one carries the derivative of the place.
     for of in (fixed, fixed, coefficients):
-        move = ratio(derivative(1, of, x), derivative(2, fixed, x))
+        move = ratio(_derivative(1, of, x), _derivative(2, fixed, x))
         x = x - jnp.clip(move, -2 * reach, 2 * reach)
-    return derivative(0, coefficients, x), x
+    return _derivative(0, coefficients, x), x
+
+
+def _root(coefficients: Quintic, low: Values, high: Values) -> Values:
+    """Where a polynomial that is at most 0 at `low` rises above 0, as it has by `high`."""
+    fixed = jax.lax.stop_gradient(coefficients)
+
+    def halve(_: Array, ends: tuple[Values, Values]) -> tuple[Values, Values]:
+        middle = (ends[0] + ends[1]) / 2
+        return choose(_derivative(0, fixed, middle) > 0, (ends[0], middle), (middle, ends[1]))
+
+    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))
+    # One of Newton's steps finishes it, and carries the derivative even where it is cut short.
+    x = low - ratio(_derivative(0, coefficients, low), _derivative(1, fixed, low))
+    return jax.lax.stop_gradient(jnp.clip(x, low, high)) + (x - jax.lax.stop_gradient(x))

@@ -27,13 +27,38 @@ Results = dict[str, Shaped[np.ndarray, "member ..."]]
 
 # The name of the axis of members under `Layout.vmap`.
 LANES = "lanes"
+# The time of a crossing that has not come.
+NEVER = -1.0
+
+
+class Signals(NamedTuple):
+    """The quantities that a solver follows between its saved times. Either part may be None."""
+
+    # Those whose highest values are wanted.
+    peaking: Float[Array, "peak"] | None
+    # Those of which the first rise above 0 is wanted.
+    rising: Float[Array, "rise"] | None
 
 
 class Peak(NamedTuple):
-    """The highest value of a problem's signal so far, and when it came."""
+    """The highest values of some signals so far, and when they came."""
 
-    value: Scalar
-    time: Scalar
+    value: Float[Array, "*signal"]
+    time: Float[Array, "*signal"]
+
+
+class Rise(NamedTuple):
+    """Some signals' latest values, and when each first went from 0 or less to more, or NEVER."""
+
+    value: Float[Array, "*signal"]
+    time: Float[Array, "*signal"]
+
+
+class Marks(NamedTuple):
+    """What is remembered of the `Signals`. A NaN marks one that was not a number on the way."""
+
+    peak: Peak | None
+    rise: Rise | None
 
 
 class Evolution(eqx.Module):
@@ -44,8 +69,12 @@ class Evolution(eqx.Module):
         """The state at time 0."""
 
     @abc.abstractmethod
-    def report(self, time: Scalar, state: State, peak: Peak | None) -> Outputs:
+    def report(self, time: Scalar, state: State, marks: Marks | None) -> Outputs:
         """What to keep at the end."""
+
+    def signal(self, time: Scalar, state: State) -> Signals | None:
+        """What to follow on the way, if anything. It may jump at a problem's breaks."""
+        return None
 
     @property
     def directions(self) -> int:
@@ -77,10 +106,6 @@ class Problem(Evolution):
     def vector_field(self, time: Scalar, state: State) -> State:
         """The state's rate of change."""
 
-    def signal(self, time: Scalar, state: State) -> Scalar | None:
-        """The quantity whose peak is wanted, if any."""
-        return None
-
     def breaks(self) -> Float[Array, "jump"]:
         """Times at which the vector field jumps to a new value. No step crosses one."""
         return jnp.zeros(0)
@@ -90,7 +115,7 @@ class Problem(Evolution):
         return []
 
     def is_driven(self) -> bool:
-        """Whether the vector field depends on time, apart from its breaks."""
+        """Whether the vector field or a signal depends on time, apart from its breaks."""
         return False
 
 

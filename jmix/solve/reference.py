@@ -10,9 +10,10 @@ import optimistix
 from jaxtyping import PyTree
 
 from jmix.arrays import Scalar
-from jmix.solve import amounts
+from jmix.solve import amounts, tally
+from jmix.solve.marks import first_marks
 from jmix.solve.methods import TERM, Interpolant
-from jmix.solve.peak import first_peak, follow_peak, last_peak
+from jmix.solve.peak import follow, last_marks
 from jmix.solve.problem import Outputs, Problem, Settings, State
 from jmix.solve.steps import first_step, longest_step, shortest_step, squared_norm
 from jmix.status import Status
@@ -23,7 +24,7 @@ Derivatives = Literal["reverse", "forward"]
 
 
 class _Watching(diffrax.AbstractAdaptiveSolver):
-    """A solver that follows the problem's peak and stops at its first fault.
+    """A solver that follows the problem's signals and stops at its first fault.
 
     Both ride in the solver's own state, which diffrax keeps only for accepted steps. So does the
     watch on the amounts, and errors are given to the controller in units of what it allows.
@@ -51,7 +52,7 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
     ) -> tuple:
         inner = self.solver.init(terms, t0, t1, y0, args)
         watch = amounts.first_watch(y0)
-        return inner, first_peak(args, t0, y0), watch, amounts.fault(args, watch, t0, y0)
+        return inner, first_marks(args, t0, y0), watch, amounts.fault(args, watch, t0, y0)
 
     def step(
         self,
@@ -63,13 +64,13 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
         solver_state: tuple,
         made_jump: PyTree,
     ) -> tuple:
-        inner, peak, watch, fault = solver_state
+        inner, marks, watch, fault = solver_state
         y1, error, dense, inner, result = self.solver.step(
-            terms, t0, t1, y0, args, inner, made_jump
+            terms, t0, t1, tally.carried(y0), args, inner, made_jump
         )
 
-        peak = follow_peak(args, peak, t0, t1 - t0, Interpolant(self.solver, dense))
-        old, new, error, size = jax.lax.stop_gradient((y0, y1, error, t1 - t0))
+        marks = follow(args, marks, t0, t1, Interpolant(self.solver, dense))
+        old, new, error, size = jax.lax.stop_gradient((y0, y1, tally.unjudged(error), t1 - t0))
         floor = amounts.floors(watch, size, self.settings)
         allowed = amounts.tolerances(old, new, floor, self.settings)
         watch = amounts.next_watch(watch, old, new, error, self.settings)
@@ -77,7 +78,7 @@ class _Watching(diffrax.AbstractAdaptiveSolver):
         error = jax.tree.map(jnp.divide, error, allowed)
         # Any failure ends the solve. The fault itself says which it was.
         result = diffrax.RESULTS.where(fault != 0, diffrax.RESULTS.breakdown, result)
-        return y1, error, dense, (inner, peak, watch, fault), result
+        return y1, error, dense, (inner, marks, watch, fault), result
 
 
 class _Controller(diffrax.PIDController):
@@ -152,7 +153,7 @@ def solve_one(
         max_steps=settings.max_steps,
         throw=False,
     )
-    _, peak, _, fault = solution.solver_state
+    _, marks, _, fault = solution.solver_state
     time, state = start + settings.until, jax.tree.map(lambda y: y[0], solution.ys["end"])
     status = jnp.select(
         [
@@ -163,6 +164,6 @@ def solve_one(
         [fault, Status.SUCCESS.value, Status.STEP_LIMIT.value],
         Status.NON_FINITE.value,
     )
-    peak = last_peak(problem, peak, time, state, settings)
-    report = problem.report(time, amounts.as_reported(state, settings), peak)
+    marks = last_marks(problem, marks, time, state, settings)
+    report = problem.report(time, amounts.as_reported(state, settings), marks)
     return report | solution.ys.get("samples", {}) | {"status": status}
