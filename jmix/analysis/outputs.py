@@ -51,9 +51,14 @@ class Instant(NamedTuple):
     peak: Peak | None = None
     # The first time at which any of the output's signals crossed its level; NaN if none did.
     crossing: Array | None = None
+    # If given, it keeps the observables, so that many outputs trace them once.
+    seen: State | None = None
 
     def observe(self, name: str) -> Array:
-        return floats(self.model.observables(self.time, self.state)[name])[0]
+        seen = {} if self.seen is None else self.seen
+        if not seen:
+            seen.update(self.model.observables(self.time, self.state))
+        return floats(seen[name])[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,8 +71,8 @@ class Signal:
     # 1 for a crossing from below, and -1 for one from above.
     direction: int = 1
 
-    def __call__(self, at: Instant) -> Array:
-        value = self.observe(at)
+    def followed(self, value: Array) -> Array:
+        """What the solver is given for an observed value: a crossing is a rise above 0."""
         if self.level is None:
             return value
         # What starts at the level must not be put on one side of it by rounding.

@@ -140,15 +140,18 @@ class _OverTime(Recording):
         return Counted(state, infections, tallies)
 
     def _instant(self, time: Scalar, now: Counted) -> Instant:
-        return Instant(self.model.at(time), time, now.state, now.infections)
+        return Instant(self.model.at(time), time, now.state, now.infections, seen={})
 
     def _followed(self, *, crossing: bool) -> list[Signal]:
         every = dict.fromkeys(signal for _, output in self.outputs for signal in output.signals)
         return [signal for signal in every if (signal.level is not None) == crossing]
 
     def _signals(self, at: Instant) -> Signals:
+        value = functools.cache(lambda observe: observe(at))
+
         def joined(signals: list[Signal]) -> Array | None:
-            return jnp.concatenate([jnp.ravel(own(at)) for own in signals]) if signals else None
+            parts = [jnp.ravel(own.followed(value(own.observe))) for own in signals]
+            return jnp.concatenate(parts) if parts else None
 
         return Signals(*(joined(self._followed(crossing=each)) for each in (False, True)))
 
@@ -237,7 +240,7 @@ class Trajectory(_OverTime, Problem):
 
     def is_driven(self) -> bool:
         def field(time: Scalar, stage: Scalar, state: State) -> tuple[State, Signals]:
-            at = Instant(self.model.at(stage), time, state)
+            at = Instant(self.model.at(stage), time, state, seen={})
             return at.model.vector_field(time, state), self._signals(at)
 
         return reads(field, jnp.zeros(()), jnp.zeros(()), self.initial_state().state)[0]

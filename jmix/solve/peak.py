@@ -3,7 +3,7 @@
 Looking only at the ends of steps would give a time no better than a step's length, and would miss
 a level that is passed and left again within one. So in a step where a signal turns or changes sign,
 it is replaced by the quintic through its values and slopes at the ends and the middle, which is as
-accurate as the step. No step crosses a break, so a jump shows between one's end and the next's start.
+accurate as the step. No step crosses a break, so a jump there falls between two steps.
 """
 
 from collections.abc import Callable

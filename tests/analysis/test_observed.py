@@ -229,7 +229,7 @@ def test_a_users_observables_and_counters_in_scenarios(stiff):
             "model": ward(),
             "design": {"file": {"beds": beds}},
             "scenarios": {"shut": {"interventions": [{"time": 2, "set": {"admitted": 0}}]}},
-            "solve": {"until": 50, "rtol": 1e-8, "stiff": stiff, "backend": "fused"},
+            "solve": {"until": 50, "rtol": 1e-8, "atol": 1e-30, "stiff": stiff},
             "record": {"outputs": [*names, "final_cost"], "times": 51, "crossings": crossings},
         }
     )
