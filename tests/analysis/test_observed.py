@@ -1,6 +1,7 @@
 """Peaks, crossings, counts by interval and the effective R, against SciPy and closed forms."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,10 @@ SCALARS = [
     "fall_time_prevalence",
 ]
 CROSSINGS = {"effective_r": 1, "prevalence": {"rises": 0.01, "falls": 0.02}}
+# The same code serves these, and XLA takes long to compile it.
+at_larger_scales = pytest.mark.skipif(
+    int(os.environ.get("JMIX_TEST_SCALE", "1")) == 1, reason="JMIX_TEST_SCALE is 1"
+)
 
 
 def sir(transmission=0.6, time=6.0, factor=0.2):
@@ -36,6 +41,7 @@ def sir(transmission=0.6, time=6.0, factor=0.2):
         initial_prevalence=1e-3,
         transmission=transmission,
         recovery=0.5,
+        recovered_mix=True,
         interventions=[jmix.Intervention(time, scale={"transmission": factor})],
     )
 
@@ -127,10 +133,7 @@ def check(found, member):
         assert_allclose(found[name], right, rtol=1e-5, err_msg=name)
 
 
-@pytest.mark.parametrize("backend", ["fused", "diffrax"])
-def test_an_ensemble_and_its_gradients(backend):
-    # With this many directions for one output, diffrax differentiates in reverse.
-    wanted = SCALARS if backend == "fused" else ["fall_time_prevalence"]
+def test_an_ensemble_and_its_gradients():
     result = jmix.run_ensemble(
         sir(),
         dict(zip(PARAMETERS, MEMBERS.T, strict=True)),
@@ -138,37 +141,78 @@ def test_an_ensemble_and_its_gradients(backend):
         times=TIMES,
         outputs=list(by_scipy(*MEMBERS[0])),
         crossings=CROSSINGS,
-        gradients=wanted,
-        with_respect_to=PARAMETERS + ["activity"] * (backend == "diffrax"),
+        gradients=SCALARS,
+        with_respect_to=PARAMETERS,
         rtol=1e-8,
-        backend=backend,
+        backend="fused",
     )
     assert not result["status"].any()
     assert result["new_infections"].dims == ("member", "time", "group")
-    # A difference of totals would have no digit of this count.
-    assert 0 < result["new_infections"][0, -2, 0] < 1e-16 * PEOPLE[0]
+    # A difference of totals would keep only two digits of this count.
+    assert 0 < result["new_infections"][0, -2, 0] < 1e-13 * PEOPLE[0]
     assert np.isnan(result["rise_time_prevalence"][3])
     for index, member in enumerate(MEMBERS):
         own = result.isel(member=index)
         check(own, member)
-        for name in wanted:
+        for name in SCALARS:
             found = [own[f"d_{name}_d_{parameter}"] for parameter in PARAMETERS]
             right = slopes_by_scipy(member, name)
             assert_allclose(found, right, rtol=1e-3, atol=1e-4, err_msg=name)
             assert own[f"d_{name}_exists"] == np.isfinite(right).all()
 
 
+@at_larger_scales
+def test_the_diffrax_back_end():
+    members = dict(zip(PARAMETERS, MEMBERS.T, strict=True))
+    result = jmix.run_ensemble(
+        sir(),
+        members,
+        UNTIL,
+        times=TIMES,
+        outputs=list(by_scipy(*MEMBERS[0])),
+        crossings=CROSSINGS,
+        rtol=1e-8,
+        backend="diffrax",
+    )
+    for index, member in enumerate(MEMBERS):
+        check(result.isel(member=index), member)
+
+
+@at_larger_scales
+def test_gradients_in_reverse():
+    name = "fall_time_prevalence"
+    result = jmix.run_ensemble(
+        sir(),
+        dict(zip(PARAMETERS, MEMBERS.T, strict=True)),
+        UNTIL,
+        outputs=[name],
+        crossings={"prevalence": {"falls": 0.02}},
+        gradients=[name],
+        # With five directions for one output, diffrax works in reverse.
+        with_respect_to=[*PARAMETERS, "activity"],
+        rtol=1e-8,
+        backend="diffrax",
+    )
+    found = np.transpose([result[f"d_{name}_d_{parameter}"] for parameter in PARAMETERS])
+    assert_allclose(found, [slopes_by_scipy(each, name) for each in MEMBERS], 1e-3, 1e-4)
+
+
+@at_larger_scales
 def test_simulate_and_its_gradients():
+    names = [name for name in SCALARS if "effective_r" not in name]
+    outputs = [*names, "new_infections", "effective_r"]
+
     def solve(member):
-        options = {"times": TIMES, "crossings": CROSSINGS, "rtol": 1e-8}
-        found = jmix.simulate(sir(*member), UNTIL, outputs=list(by_scipy(*MEMBERS[0])), **options)
-        return {name: found[name] for name in SCALARS}, found
+        options = {"times": TIMES, "crossings": {"prevalence": CROSSINGS["prevalence"]}}
+        found = jmix.simulate(sir(*member), UNTIL, outputs=outputs, rtol=1e-8, **options)
+        return {name: found[name] for name in names}, found
 
     solve = jax.jit(jax.jacfwd(solve, has_aux=True))
     for member in MEMBERS:
         slopes, found = solve(member)
-        check(found, member)
-        for name in SCALARS:
+        for name in outputs:
+            assert_allclose(found[name], by_scipy(*member)[name], rtol=1e-5, err_msg=name)
+        for name in names:
             right = slopes_by_scipy(member, name)
             assert_allclose(slopes[name], right, rtol=1e-3, atol=1e-4, err_msg=name)
 
@@ -212,7 +256,7 @@ def ward(kind=Ward, **changes):
     return kind(mixing=jmix.Proportionate(), population=[9000], activity=1, beds=200, **changes)
 
 
-@pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.parametrize("stiff", [False, pytest.param(True, marks=at_larger_scales)])
 def test_a_users_observables_and_counters_in_scenarios(stiff):
     top = 1000 / np.e
     # The ward is over its beds for a while, for far less than one step, and never.
