@@ -27,7 +27,7 @@ SCALARS = [
     "fall_time_prevalence",
 ]
 CROSSINGS = {"effective_r": 1, "prevalence": {"rises": 0.01, "falls": 0.02}}
-# The same code serves these, and XLA takes long to compile it.
+# These are slow to compile, and run the same code as the others.
 at_larger_scales = pytest.mark.skipif(
     int(os.environ.get("JMIX_TEST_SCALE", "1")) == 1, reason="JMIX_TEST_SCALE is 1"
 )
@@ -300,6 +300,7 @@ def test_a_users_observables_and_counters_in_scenarios(stiff):
     assert_allclose(base["new_budget"][0], spent, rtol=1e-5)
 
 
+@at_larger_scales
 def test_the_effective_r_is_1_at_rest_and_kinks_are_flagged():
     model = jmix.SIS(
         mixing=jmix.Preferred(0.5),
