@@ -12,7 +12,9 @@ NAMES = (
     "models",
     "gradients",
     "fitting",
+    "posterior",
     "cluster",
+    "gpu",
 )
 
 if __name__ == "__main__":

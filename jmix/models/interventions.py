@@ -28,8 +28,11 @@ from jmix.parameters import (
 
 if TYPE_CHECKING:
     from jmix.models.base import Model
+else:
+    # A model holds its interventions, so its class cannot be imported here.
+    Model = Module
 
-AnyModel = TypeVar("AnyModel", bound="Model")
+AnyModel = TypeVar("AnyModel", bound=Model)
 Value = Float[Array, "..."]
 Values = dict[str, Value]
 
@@ -59,7 +62,7 @@ class Change(Module):
         """Any other times to which a solver must step."""
         return np.zeros(0)
 
-    def entries(self, plain: "Model") -> Iterator[tuple[str, str, Rule, Value]]:
+    def entries(self, plain: Model) -> Iterator[tuple[str, str, Rule, Value]]:
         """For each entry: "set" or "scale", the parameter's name, its rule and the value."""
         for name, value in self.set.items():
             yield "set", name, find(plain, name).rule, value
@@ -69,14 +72,14 @@ class Change(Module):
             factor = Rule(shapes, low=0, positive=rule.positive, symmetric=rule.symmetric)
             yield "scale", name, factor, value
 
-    def declared(self, plain: "Model", path: Path) -> Iterator[Declared]:
+    def declared(self, plain: Model, path: Path) -> Iterator[Declared]:
         """Its numbers, each under the rule of the parameter that it changes."""
         for name, time in self.edges().items():
             yield Declared((*path, name), _TIME, time)
         for way, name, rule, value in self.entries(plain):
             yield Declared((*path, way, name), rule, value)
 
-    def check(self, plain: "Model") -> None:
+    def check(self, plain: Model) -> None:
         """Refuse a change that could not do what it says."""
         if not (self.set or self.scale):
             raise InputError("interventions: each needs a time, and something to set or to scale.")
@@ -128,7 +131,7 @@ class Intervention(Change):
         old, new = _aligned(old, value)
         return jnp.where(self._holds(time), old * new if scales else new, old)
 
-    def check(self, plain: "Model") -> None:
+    def check(self, plain: Model) -> None:
         super().check(plain)
         times = [time for time in self.edges().values() if _is_known(time)]
         if len(times) == 2 and times[1] < times[0]:
@@ -171,11 +174,11 @@ class Series(Change):
             now = values[row] + along * (values[row + 1] - values[row])
         return jnp.multiply(*_aligned(old, now)) if scales and old is not None else now
 
-    def declared(self, plain: "Model", path: Path) -> Iterator[Declared]:
+    def declared(self, plain: Model, path: Path) -> Iterator[Declared]:
         # A table is data: it is neither varied nor differentiated.
         yield from ()
 
-    def check(self, plain: "Model") -> None:
+    def check(self, plain: Model) -> None:
         super().check(plain)
         check_options(self)
         if not is_concrete(self):
@@ -209,7 +212,7 @@ class Override(Change):
     def changed(self, time: Time, old: Value | None, value: Value, *, scales: bool) -> Value:
         return value
 
-    def check(self, plain: "Model") -> None:
+    def check(self, plain: Model) -> None:
         """It may change what holds only at time 0 too."""
 
 
@@ -226,7 +229,7 @@ def without_changes(model: AnyModel) -> AnyModel:
     return replace(model, parts)
 
 
-def declare(model: "Model", path: Path) -> Iterator[Declared]:
+def declare(model: Model, path: Path) -> Iterator[Declared]:
     """The numbers of all the interventions."""
     for number, change in enumerate(model.interventions):
         yield from change.declared(without_changes(model), (*path, number))
@@ -239,7 +242,7 @@ def only_at_start(name: str) -> InputError:
     )
 
 
-def check_interventions(model: "Model") -> None:
+def check_interventions(model: Model) -> None:
     """Refuse interventions that could not do what they say."""
     if not all(isinstance(change, Change) for change in model.interventions):
         raise InputError("interventions: give a list of jmix.Intervention and jmix.Series.")

@@ -272,7 +272,8 @@ def _create(study: Study, chunk: int) -> Layout:
         shape = tuple(len(study.coordinates[dim]) for dim in variable.dims)
         about: dict[str, Any] = {"long_name": variable.meaning, "role": variable.role}
         if variable.role == "output":
-            about["from_trajectory"] = int(study.recorder.outputs[name].needs.trajectory)
+            own = study.recorder.outputs.get(name)  # The log-likelihood has a solve of its own.
+            about["from_trajectory"] = int(own is None or own.needs.trajectory)
         if name == "status":
             about["flag_values"] = [status.value for status in Status]
             about["flag_meanings"] = " ".join(status.name.lower() for status in Status)
