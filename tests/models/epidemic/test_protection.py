@@ -1,5 +1,6 @@
 """Immunity at the start, susceptibility, imported cases, and the effective reproduction number."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -130,6 +131,26 @@ def test_the_effective_number_is_the_same_however_the_model_is_written():
     partners = ACTIVITY[:, None] * np.asarray(mixing.matrix([1, 1], 3.0))
     for model in (jmix.SEIR(**given), Rewritten(**given), Own(**groups)):
         assert effective(model, 3.0) == pytest.approx(radius([[0.25], [0.175]] * partners))
+
+
+def test_among_pairs_each_case_causes_one_more_at_the_endemic_state():
+    rates = {"population": [100, 300], "activity": [9, 3], "recovery": 0.5, "removal": 0.2}
+    model = jmix.Pairs(
+        **{f"{sex}_{name}": rates[name] for sex in ("male", "female") for name in rates},
+        mixing=jmix.TwoSexGeneral([[0.8, 0.1], [0.3, 0.5]]),
+        initial_prevalence=0.3,
+        male_to_female=9,
+        female_to_male=5,
+        dissolution=4,
+        susceptibility=[1, 0.5, 0.8, 1.2],
+    )
+    end = jmix.run_ensemble(
+        model, {}, 500, outputs=[f"final_{name}" for name in model.initial_state()], rtol=1e-10
+    )
+    state = {name: end[f"final_{name}"].values[0] for name in model.initial_state()}
+    assert state["pairs_both_infected"].min() > 1
+    matrix = jax.jit(lambda state: model.effective_next_generation(0.0, state))(state)
+    assert radius(matrix) == pytest.approx(1, rel=1e-7)
 
 
 def test_a_subclass_keeps_its_own_meaning_for_susceptibility():
