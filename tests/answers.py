@@ -153,8 +153,11 @@ def of_infected(infected, people, incidence):
     }
 
 
-def contacts(names, partners, beta, people, recovery, removal, prevalence, incubation=None):
+def contacts(names, partners, beta, people, recovery, removal, prevalence, given):
     """`partners` gives partnerships per unit time between groups, and what else to observe."""
+    incubation, weight = given.get("incubation"), given.get("susceptibility", 1)
+    imported = given.get("imported", 0 * people)
+    outside = over(imported, people) if imported.ndim == 2 else imported[:, None] / total(people)
 
     def look(y):
         state = dict(zip(names, np.split(y, len(names), axis=-1), strict=True))
@@ -162,11 +165,8 @@ def contacts(names, partners, beta, people, recovery, removal, prevalence, incub
         pool = everyone if incubation is not None else state["susceptible"] + state["infected"]
         formed, others = partners(pool)
         risk = outer(over(state["susceptible"], pool), over(state["infected"], pool))
-        return (
-            state
-            | others
-            | of_infected(state["infected"], everyone, (beta * formed * risk).sum(-1))
-        )
+        new = weight * ((beta * formed * risk).sum(-1) + outside * state["susceptible"])
+        return state | others | of_infected(state["infected"], everyone, new)
 
     def slope(y):
         now = look(y)
@@ -181,9 +181,10 @@ def contacts(names, partners, beta, people, recovery, removal, prevalence, incub
         return join(*(change[name] - removal * now[name] for name in names))
 
     def seeded(share):
-        return join(
-            *(people * {"susceptible": 1 - share, "infected": share}.get(n, 0) for n in names)
-        )
+        # Everyone is replaced in the end, so immunity counts only at the real start.
+        immune = given.get("initial_immunity", 0) if np.ndim(share) else 0
+        shares = {"susceptible": 1 - share - immune, "infected": share, "recovered": immune}
+        return join(*(people * shares.get(name, 0) for name in names))
 
     ill = np.repeat([name in ("exposed", "infected") for name in names], people.shape[1])
     present = np.tile(people > 0, ill.sum() // people.shape[1])
@@ -219,9 +220,7 @@ def one_sex(names, affinity, population, activity, initial_prevalence, recovery,
         answers
         | of_one_mixing(affinity, supply)
         | {"activity_correlation": correlation(flows(affinity, supply, supply), activity, activity)}
-        | contacts(
-            names, partners, beta, population, recovery, removal, initial_prevalence, incubation
-        )
+        | contacts(names, partners, beta, population, recovery, removal, initial_prevalence, given)
     )
 
 
@@ -284,13 +283,16 @@ def two_sex(names, **given):
 
     beta = crossed(given["female_to_male"], given["male_to_female"].swapaxes(1, 2))
     rates = (both(given, name) for name in ("population", "recovery", "removal"))
-    return of_two_sexes(given, contacts(names, partners, beta, *rates, given["initial_prevalence"]))
+    answers = contacts(names, partners, beta, *rates, given["initial_prevalence"], given)
+    return of_two_sexes(given, answers)
 
 
 def pairs(**given):
     """Two groups of each sex. Singles are [ill, group], and pairs [he ill, she ill, his, hers]."""
     people, recovery, removal = (both(given, x) for x in ("population", "recovery", "removal"))
-    to_her, to_him, parting = given["male_to_female"], given["female_to_male"], given["dissolution"]
+    weight, parting = given.get("susceptibility", 1 + 0 * people), given["dissolution"]
+    to_her = given["male_to_female"] * weight[:, None, 2:]
+    to_him = given["female_to_male"] * weight[:, :2, None]
     he_dies, she_dies = removal[:, :2, None], removal[:, None, 2:]
     he_heals, she_heals = recovery[:, :2, None], recovery[:, None, 2:]
 
@@ -336,7 +338,14 @@ def pairs(**given):
     def seeded(share):
         return join(people * (1 - share), people * share, np.zeros((len(people), 16)))
 
-    linear = jacobian(slope, rest(slope, seeded(0))[0])
+    resting = rest(slope, seeded(0))[0]
+    linear = jacobian(slope, resting)
+    course = of_an_epidemic(slope, look, people, seeded, given["initial_prevalence"])
+    ill = np.r_[4:8, 12:24]
+    growth = rightmost(linear[:, ill][:, :, ill])
+    # R0 is for the wholly susceptible.
+    to_her, to_him = given["male_to_female"], given["female_to_male"]
+    linear = jacobian(slope, resting)
     her_alone, him_alone, together = 12 + np.arange(4), 16 + np.arange(4), 20 + np.arange(4)
 
     def caused(single, alone, rate):
@@ -344,13 +353,11 @@ def pairs(**given):
         life = np.r_[alone, together, single]
         return rate.reshape(-1, 4, 1) * np.linalg.inv(-linear[:, life][:, :, life])[:, :4, 4:8]
 
-    ill = np.r_[4:8, 12:24]
     generations = crossed(caused([6, 7], her_alone, to_him), caused([4, 5], him_alone, to_her))
-    answers = of_a_threshold(generations, rightmost(linear[:, ill][:, :, ill]))
+    answers = of_a_threshold(generations, growth)
     shares = answers["r0_contribution"].reshape(-1, 2, 2, 2)
     answers["r0_contribution"] = join(shares[:, 0].sum(-1), shares[:, 1].sum(-2))
-    answers |= of_an_epidemic(slope, look, people, seeded, given["initial_prevalence"])
-    return of_two_sexes(given, answers)
+    return of_two_sexes(given, answers | course)
 
 
 def marriage(male_population, female_population, pairing, dissolution, removal, recruitment):

@@ -93,6 +93,16 @@ def two_sex(random, faster=1, **others):
     return given | others
 
 
+def protected(random, size, *imports):
+    """Some members have no imported cases, so that infection can die out."""
+    some = random.integers(2, size=(COUNT, *[1] * len(imports)))
+    return {
+        "initial_immunity": numbers(random, 0.25, 0.75, size) - 0.25,
+        "susceptibility": numbers(random, 0.5, 1.5, size),
+        "imported": numbers(random, 2, 10, *imports) * some,
+    }
+
+
 def named(random, **ranges):
     return {name: numbers(random, *span) for name, span in ranges.items()}
 
@@ -111,16 +121,26 @@ CASES = {
         functools.partial(answers.one_sex, SIS),
     ),
     "sir": Case(
-        lambda r: one_sex(r, 2, transmission=numbers(r, *RATE, 2)),
+        lambda r: one_sex(r, 2, transmission=numbers(r, *RATE, 2)) | protected(r, 2),
         functools.partial(answers.one_sex, SIR),
     ),
     "seir": Case(
-        lambda r: one_sex(r, 3, **named(r, r0=(0.75, 4.5), incubation=(0.5, 2, 3))),
+        lambda r: (
+            one_sex(r, 3, **named(r, r0=(0.75, 4.5), incubation=(0.5, 2, 3))) | protected(r, 3, 3)
+        ),
         functools.partial(answers.one_sex, (*SIR, "exposed")),
     ),
     "two_sex_sis": Case(two_sex, functools.partial(answers.two_sex, SIS)),
-    "two_sex_sir": Case(two_sex, functools.partial(answers.two_sex, SIR)),
-    "pairs": Case(lambda r: two_sex(r, 4, dissolution=numbers(r, 1, 3, 2, 2)), answers.pairs),
+    "two_sex_sir": Case(
+        lambda r: two_sex(r) | protected(r, 4), functools.partial(answers.two_sex, SIR)
+    ),
+    "pairs": Case(
+        lambda r: (
+            two_sex(r, 4, dissolution=numbers(r, 1, 3, 2, 2))
+            | named(r, susceptibility=(0.5, 1.5, 4))
+        ),
+        answers.pairs,
+    ),
     "marriage": Case(
         lambda r: named(
             r,
