@@ -12,19 +12,25 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jmix.analysis.simulate import check_model, simulate
 from jmix.errors import InputError, warn
-from jmix.fit.likelihood import Observed, Tables, poisson_deviance
-from jmix.fit.optimise import Free, minimise
+from jmix.fit.counts import Cases, Cells, Counts, Positives, Reporting, choose_noise
+from jmix.fit.likelihood import Observed, Tables
+from jmix.fit.noise import Noise, is_beyond_chance
+from jmix.fit.optimise import Free, Minimum, minimise
 from jmix.fit.setup import curvature_scale
 from jmix.fit.spaces import Space
 from jmix.fit.survey import Survey
 from jmix.models.epidemic.base import Epidemic
 from jmix.models.epidemic.mixed import Mixed
-from jmix.parameters import lookup
+from jmix.parameters import check_parameters, declared, lookup
 
 Series = Float[ArrayLike, "time *group"]
 
 # Without numbers tested, prevalences are weighed as if from so many. It changes no estimate.
 _NOMINAL_TESTED = 1000.0
+# Such a fit is called poor only if it would be with so few tested.
+_FEWEST_TESTED = 10.0
+# It is added to what the model predicts, so that a search can start where that is 0.
+_LEAST = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -46,14 +52,18 @@ class DynamicsFit:
     model: Epidemic
     parameters: dict[str, np.ndarray]
     deviance: float
+    # Whether the search ended at an optimum, and one that is not poor.
     converged: bool
     # The directions of the free parameters that change no prediction.
     free_directions: int
     # The fitted `prevalence` and `incidence`, shaped as they were given.
     fitted: dict[str, np.ndarray]
+    # Whether the deviance is far beyond what chance explains.
+    is_poor: bool = False
 
     def __repr__(self) -> str:
         verdict, count = "converged" if self.converged else "NOT converged", self.free_directions
+        verdict = "a POOR fit, far beyond chance" if self.is_poor else verdict
         lines = [f"Deviance {self.deviance:,.4f}; {verdict}."]
         if count:
             lines.append(f"The data leave {count} of the parameters' directions undetermined.")
@@ -71,20 +81,28 @@ def fit_dynamics(
     incidence: Series | None = None,
     survey: Survey | None = None,
     limits: tuple[float, float] | None = None,
+    noise: str | None = None,
+    reporting: ArrayLike = 1.0,
+    dispersion: ArrayLike | None = None,
 ) -> DynamicsFit:
     """Fit parameters, phi among them, by gradient through the solver.
 
     Each series has a row for each time, and may have a column for each group. NaN is missing.
+    A fit whose deviance is far beyond chance gets a warning, and is not called converged.
 
     Args:
         model: its values are where the fit starts.
-        free: the names of the parameters to fit.
+        free: the names of the parameters to fit, which may include "reporting" and "dispersion".
         times: of the observations, rising from 0 or later.
-        prevalence: the infected fraction. Its likelihood is binomial.
+        prevalence: the infected fraction.
         tested: the numbers tested, which weigh `prevalence` against any other data.
-        incidence: the new infections since the time before, or since 0. It is Poisson.
+        incidence: the new infections since the time before, or since 0.
         survey: a contact table that the same mixing must fit, with its groups in the model's order.
         limits: (low, high), to confine phi.
+        noise: "poisson", "negative_binomial" or "binomial". By default incidence is Poisson and
+            prevalence binomial. It and the next two are for the incidence, if that is given.
+        reporting: the fraction of infections that is reported, or found by a test.
+        dispersion: the k of the negative binomial's variance m + m^2 / k.
 
     Prevalence in an SIS model of one group follows a logistic curve, which gives transmission back:
 
@@ -110,17 +128,22 @@ def fit_dynamics(
         for name, given in (("prevalence", prevalence), ("incidence", incidence))
         if given is not None
     }
-    weight = np.asarray(_NOMINAL_TESTED if tested is None else tested, float)
-    if "prevalence" in series:
-        weight = weight[:, None] if weight.ndim == 1 and series["prevalence"].ndim == 2 else weight
-        if (
-            weight.shape not in ((), series["prevalence"].shape, (len(times), 1))
-            or (weight < 0).any()
-        ):
-            raise InputError(
-                "tested: give one number of 0 or more, or one for each time, or one for each "
-                "prevalence."
-            )
+    described = "prevalence" if incidence is None else "incidence"
+    noises = {"prevalence": "binomial", "incidence": "poisson"}
+    noises[described] = noise or (noises[described] if dispersion is None else "negative_binomial")
+    counts: dict[str, Counts] = {}
+    for name, values in series.items():
+        kind = choose_noise(
+            noises[name], has_dispersion=name == described and dispersion is not None
+        )
+        at, cells = np.asarray(times, float), values.reshape(len(values), -1)
+        if name == "incidence":
+            counts[name] = Cases(at, cells, kind, np.r_[0, at[:-1]])
+        else:
+            weight = _tested(tested, cells)
+            counts[name] = Positives(at, weight * cells, kind, weight)
+    numbers = Reporting(reporting, dispersion)
+    check_parameters(numbers, {"group": counts[described].counts.shape[1]})
     observed = Observed.of([survey], poisson=False) if survey else None
     if survey and (
         not isinstance(model, Mixed)
@@ -130,52 +153,105 @@ def fit_dynamics(
         raise InputError(
             f"{survey.name}: its groups are not the model's. Use the same ones in both."
         )
-    space = Space.of(model, [free] if isinstance(free, str) else free, limits)
-
-    outputs = {"prevalence": "group_prevalence", "incidence": "infections"}
-    if "prevalence" in series and series["prevalence"].ndim == 1:
-        outputs["prevalence"] = "prevalence"
-    names = [outputs[name] for name in series]
-    solve = functools.partial(simulate, times=times, rtol=1e-10, atol=1e-10, max_steps=2**13)
-
-    def predict(values: Free, derivatives: str) -> tuple[dict[str, Array], Tables]:
-        own = space.at(values)
-        found = solve(own, times[-1], outputs=names, derivatives=derivatives)
-        fitted = {name: found[outputs[name]] for name in series}
-        if "incidence" in series:
-            new = jnp.diff(fitted["incidence"], axis=0, prepend=0)
-            fitted["incidence"] = new if series["incidence"].ndim == 2 else new.sum(axis=1)
-        if observed is None:
-            return fitted, jnp.zeros((0, 0, 0))
-        return fitted, observed.matrices(own.at(0.0).placed_mixing())
-
-    def cells(series: Mapping) -> list[Array]:
-        """Counts. A binomial deviance is the Poisson one of the positives and the negatives."""
-        counts = [series["incidence"]] if "incidence" in series else []
-        if "prevalence" in series:
-            counts += [weight * series["prevalence"], weight * (1 - series["prevalence"])]
-        return counts
-
-    def deviance(values: Free) -> Array:
-        fitted, matrices = predict(values, "reverse")
-        pairs = zip(cells(series), cells(fitted), strict=True)
-        total = sum(jnp.sum(poisson_deviance(n, m + 1e-12)) for n, m in pairs)
-        return total + (observed.deviance(matrices) if observed else jnp.zeros(()))
-
-    def roots(values: Free) -> Array:
-        fitted, matrices = predict(values, "forward")
-        pairs = list(zip(cells(series), cells(fitted), strict=True))
-        if observed:
-            pairs.append((observed.counts, observed.expected(matrices)))
-        return jnp.concatenate([jnp.where(n >= 0, jnp.sqrt(m + 1e-3), 0).ravel() for n, m in pairs])
-
+    free = [free] if isinstance(free, str) else free
+    # A model of the user's own may have parameters of these names, and then they are meant.
+    extra = {own.name for own in declared(numbers)} - {own.name for own in declared(model)}
+    spaces = (
+        Space.of(model, [name for name in free if name not in extra], limits),
+        Space.of(numbers, [name for name in free if name in extra]),
+    )
     with jax.enable_x64(True):
-        start, slopes = space.start(), jax.jit(jax.jacfwd(roots))
-        search = jax.jit(
-            lambda start, scale: minimise(
-                lambda x: deviance(start + scale * x), 0 * start, memory=20, most_steps=2000
-            )
+        fit, left = _Problem(*spaces, counts, described, observed).solved()
+    fitted = {name: fit.fitted[name].reshape(values.shape) for name, values in series.items()}
+    is_nominal = tested is None and prevalence is not None
+    is_poor = is_beyond_chance(
+        fit.deviance * (_FEWEST_TESTED / _NOMINAL_TESTED if is_nominal else 1), left
+    )
+    if is_poor:
+        warn(
+            f"The fit is poor: its deviance is {fit.deviance:,.0f} on {left:,} degrees of freedom, "
+            "far more than chance explains. Try other starting values, check the model and the "
+            'reporting fraction, or use noise = "negative_binomial".'
         )
+    elif not fit.converged:
+        warn(
+            "The fit has not converged, so a better one may exist. Try other starting values, or "
+            "fewer free parameters."
+        )
+    converged = fit.converged and not is_poor
+    return dataclasses.replace(fit, fitted=fitted, converged=converged, is_poor=is_poor)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Problem:
+    """The model's free numbers come first in the vector, and then the observation model's."""
+
+    model: Space
+    numbers: Space
+    counts: Mapping[str, Counts]
+    # The series that `numbers` are for.
+    described: str
+    survey: Observed | None
+
+    def unpack(self, free: Free) -> tuple[Mixed, Reporting]:
+        return self.model.at(free), self.numbers.at(free[self.model.numbers.count :])
+
+    def predict(self, free: Free, derivatives: str) -> tuple[dict[str, Noise], Tables]:
+        """The distribution of each series' counts, and the survey's p."""
+        model, numbers = self.unpack(free)
+        times, names = self.counts[self.described].times, [c.output for c in self.counts.values()]
+        solve = functools.partial(simulate, rtol=1e-10, atol=1e-10, max_steps=2**13)
+        saved = times if times[0] == 0 else np.r_[0, times]
+        outputs = solve(model, times[-1], outputs=names, times=saved, derivatives=derivatives)
+        found = {}
+        for name, counts in self.counts.items():
+            own = numbers if name == self.described else Reporting()
+            truth = counts.truth(outputs, saved) * (1 - 2 * _LEAST) + _LEAST
+            found[name] = counts.distribution(truth, own.reporting, own.dispersion)
+        if self.survey is None:
+            return found, jnp.zeros((0, 0, 0))
+        return found, self.survey.matrices(model.at(0.0).placed_mixing())
+
+    def loss(self, free: Free) -> Array:
+        """Minus twice the log-likelihood. The deviance would not do, since it has no least in k."""
+        found, matrices = self.predict(free, "reverse")
+        total = -2 * sum(self.counts[name].log_likelihood(own) for name, own in found.items())
+        return total + (self.survey.deviance(matrices) if self.survey else jnp.zeros(()))
+
+    def roots(self, free: Free) -> Float[Array, "cell"]:
+        """Numbers whose noise has a standard deviation of about 1/2, as the root of a count has."""
+        found, matrices = self.predict(free, "forward")
+        parts = []
+        for name, own in found.items():
+            spread = 2 * jnp.sqrt(jax.lax.stop_gradient(own.variance) + 1e-3)
+            parts.append(jnp.where(self.counts[name].known, own.mean / spread, 0))
+            if own.dispersion is not None:
+                parts.append(self.counts[name].known * jnp.log(own.dispersion) / 4)
+        if self.survey:
+            expected = self.survey.expected(matrices)
+            parts.append(jnp.where(self.survey.counts >= 0, jnp.sqrt(expected + 1e-3), 0))
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    def _at_the_end(self, free: Free) -> tuple[tuple[Mixed, Reporting], dict[str, Array], Array]:
+        found, matrices = self.predict(free, "forward")
+        deviance = self.survey.deviance(matrices) if self.survey else jnp.zeros(())
+        deviance += sum(self.counts[name].deviance(own) for name, own in found.items())
+        fitted = {name: own.mean for name, own in found.items()}
+        if "prevalence" in found:
+            fitted["prevalence"] = found["prevalence"].chance
+        return self.unpack(free), fitted, deviance
+
+    def solved(self) -> tuple[DynamicsFit, int]:
+        """The optimum, and its degrees of freedom."""
+
+        @jax.jit
+        def search(start: Free, scale: Free) -> Minimum:
+            return minimise(
+                lambda x: self.loss(start + scale * x), 0 * start, memory=20, most_steps=2000
+            )
+
+        start = np.r_[self.model.start(), self.numbers.start()]
+        slopes = jax.jit(jax.jacfwd(self.roots))
         # The second search is scaled at the answer, where the test of convergence means most.
         for _ in range(2):
             scale = curvature_scale(slopes(start))
@@ -187,19 +263,30 @@ def fit_dynamics(
                 )
             start = start + scale * np.asarray(found.free)
         sizes = np.linalg.svd(np.asarray(slopes(start)) * scale, compute_uv=False)
-        own, (fitted, _) = jax.tree.map(
-            np.asarray, eqx.filter_jit(lambda x: (space.at(x), predict(x, "forward")))(start)
+        determined = int((sizes > 1e-6 * sizes.max(initial=0)).sum())
+        trees, fitted, deviance = jax.tree.map(np.asarray, eqx.filter_jit(self._at_the_end)(start))
+        parameters = {
+            each.name: lookup(tree, each.path)
+            for space, tree in zip((self.model, self.numbers), trees, strict=True)
+            for each in space.numbers.parameters
+        }
+        cells = sum(int(own.known.sum()) for own in self.counts.values())
+        if self.survey:
+            known = np.asarray(self.survey.counts) >= 0
+            cells += int(known.sum() - known.any(axis=2).sum())
+        figures = (max(float(deviance), 0.0), bool(found.converged), len(start) - determined)
+        return DynamicsFit(trees[0], parameters, *figures, fitted), max(cells - determined, 0)
+
+
+def _tested(tested: Series | float | None, cells: Cells) -> Cells:
+    weight = np.asarray(_NOMINAL_TESTED if tested is None else tested, float)
+    weight = weight[:, None] if weight.ndim == 1 else weight
+    if weight.shape not in ((), cells.shape, (len(cells), 1)) or (weight < 0).any():
+        raise InputError(
+            "tested: give one number of 0 or more, or one for each time, or one for each "
+            "prevalence."
         )
-    if not found.converged:
-        warn(
-            "The fit has not converged, so a better one may exist. Try other starting values, or "
-            "fewer free parameters."
-        )
-    parameters = {each.name: lookup(own, each.path) for each in space.numbers.parameters}
-    undetermined = len(start) - int((sizes > 1e-6 * sizes.max()).sum())
-    return DynamicsFit(
-        own, parameters, float(found.loss), bool(found.converged), undetermined, fitted
-    )
+    return weight * np.ones_like(cells)
 
 
 def _series(name: str, given: Series, times: int, groups: int) -> Float[np.ndarray, "time *group"]:

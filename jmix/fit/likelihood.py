@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmix.arrays import Scalar, fractions, ratio, slack
+from jmix.fit.noise import poisson_deviance
 from jmix.fit.optimise import Free, minimise
 from jmix.fit.projective import EitherMixing
 from jmix.fit.spaces import Space
@@ -21,14 +22,6 @@ from jmix.tables import labels
 
 Tables = Float[Array, "survey row column"]
 ByRow = Float[Array, "survey row"]
-
-
-def poisson_deviance(counts: Array, expected: Array) -> Float[Array, "..."]:
-    """2 (n log(n / m) - n + m) by cell: 0 where the count is missing, and 2 m where it is 0."""
-    seen = counts > 0
-    own = jnp.where(seen, counts, 1)
-    half = own * jnp.log(own / jnp.where(seen, expected, 1)) - own + expected
-    return 2 * jnp.where(seen, half, jnp.where(counts == 0, expected, 0))
 
 
 def supplies(
