@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jmix.design.schema import RangeSpec
+from jmix.design.derived import ROW
+from jmix.design.schema import RangeSpec, base_name
 from jmix.errors import InputError
 from jmix.mixing.flows import Flows, Shares, centred_affinity, rescaled
 from jmix.spec.build import model_class
@@ -60,6 +61,8 @@ def _with_fit(spec: Spec, reader: Reader) -> Spec:
         )
     fit = spec.mixing["fit"]
     fit = fit if isinstance(fit, Fit) else load_fit(reader.path(str(fit)))
+    given = map(base_name, (*spec.model, *spec.vary, *spec.derive))
+    draws_activity = "bootstrap_activity" in fit.arrays and "activity" not in given
     survey, model, orders = fit.surveys[0], dict(spec.model), []
     sides = zip(
         ("male_", "female_") if survey.two_sex else ("",),
@@ -107,8 +110,37 @@ def _with_fit(spec: Spec, reader: Reader) -> Spec:
             )
         if stacks:
             stacks = {"affinity": carried(fit.arrays["bootstrap_mixing"][:, 0])}
+    spec = spec.model_copy(update={"model": model, "mixing": mixing})
+    if drawn.get("affinity") == "bootstrap" and draws_activity:
+        together = {"activity": fit.arrays["bootstrap_activity"][:, orders[0]], **stacks}
+        if observed:
+            supply = (fit.arrays["bootstrap_activity"] * survey.population)[:, orders[0]]
+            together |= _at_own_supplies(supply, ordered(fit.arrays["bootstrap_mixing"][:, 0]))
+        return _with_rows(spec, together)
     vary = spec.vary | {key: RangeSpec(values=stack) for key, stack in stacks.items()}
-    return spec.model_copy(update={"model": model, "mixing": mixing, "vary": vary})
+    return spec.model_copy(update={"vary": vary})
+
+
+def _at_own_supplies(supplies: np.ndarray, mixings: np.ndarray) -> dict[str, np.ndarray]:
+    """Observed mixings, each at the supplies of its own resampled survey."""
+    shares = supplies / supplies.sum(axis=1, keepdims=True)
+    affinities = [
+        _affinity_of((share[:, None] * mixing)[None], share, share, two_sex=False)[0]
+        for share, mixing in zip(shares, mixings, strict=True)
+    ]
+    return {"affinity": np.array(affinities), "supply": supplies}
+
+
+def _with_rows(spec: Spec, stacks: Mapping[str, np.ndarray]) -> Spec:
+    """Draws that belong together are the rows of a file, crossed with whatever else varies."""
+    if spec.design.file is not None:
+        raise InputError(
+            "file: a bootstrap of diaries lists the members itself. Delete the file, or give the "
+            "activities in [model]."
+        )
+    vary = {ROW: RangeSpec()} | {key: own for key, own in spec.vary.items() if key != "affinity"}
+    design = spec.design.model_copy(update={"file": stacks})
+    return spec.model_copy(update={"vary": vary, "design": design})
 
 
 def _affinity_of(flows: Flows, rows: Shares, columns: Shares, two_sex: bool) -> Flows:

@@ -162,3 +162,17 @@ def test_from_diaries_on_the_command_line_to_draws(cli):
         supply = fit.arrays["bootstrap_activity"][draw] * fit.surveys[0].population
         p = reference.mixing(fit.draws("bootstrap").values[draw], supply)
         assert_allclose(p, fit.arrays["bootstrap_mixing"][draw, 0], atol=1e-9)
+
+    # A sweep takes them together, alone or crossed with another range.
+    model = {"kind": "sis", "initial_prevalence": 0.01, "transmission": 0.1, "recovery": 1}
+    rates = {"recovery": {"values": [1, 2]}}
+    for mixing, others in (({}, {}), ({"kind": "observed"}, rates)):
+        spec = {"model": model, "mixing": {"fit": "fit", **mixing}}
+        spec["vary"] = {"affinity": {"draws": "bootstrap"}, **others}
+        result = jmix.run(spec | {"record": {"outputs": ["initial_mixing"]}})
+        rows = result["row"].values.astype(int)
+        assert len(rows) == len(fit.draws("bootstrap")) * (2 if others else 1)
+        assert_allclose(result["activity"], fit.arrays["bootstrap_activity"][rows])
+        assert_allclose(
+            result["initial_mixing"], fit.arrays["bootstrap_mixing"][rows, 0], atol=1e-8
+        )
