@@ -12,6 +12,8 @@ from .fit.dynamics import DynamicsFit as DynamicsFit
 from .fit.dynamics import fit_dynamics as fit_dynamics
 from .fit.fitting import fit_mixing as fit_mixing
 from .fit.folder import load_fit as load_fit
+from .fit.posterior import Posterior as Posterior
+from .fit.posterior import load_posterior as load_posterior
 from .fit.reading import read_survey as read_survey
 from .fit.result import Fit as Fit
 from .fit.survey import Survey as Survey
@@ -88,6 +90,7 @@ from .plot.result import plot_result as plot_result
 from .results.sensitivity import sensitivity_indices as sensitivity_indices
 from .results.summary import summarise as summarise
 from .status import Status as Status
+from .sweep.posterior import sample_posterior as sample_posterior
 from .sweep.run import run as run
 from .sweep.run import run_ensemble as run_ensemble
 from .sweep.run import run_sensitivity as run_sensitivity

@@ -22,7 +22,7 @@ app = typer.Typer(
 )
 
 Spec = Annotated[Path, Argument(help="A TOML file that describes the study.")]
-Result = Annotated[Path, Argument(help="The folder of a result or of a fit.")]
+Result = Annotated[Path, Argument(help="The folder of a result, a fit or a posterior.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there already.")]
 Shard = Annotated[str, Option(metavar="K/N", help="Compute only part K of N. K counts from 0.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")]
@@ -183,11 +183,11 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit phi to observed mixing."""
-    from jmix.fit.folder import check_place
+    from jmix.fit.saving import FIT
     from jmix.tables.read import files_among
 
     out = output_folder(out)
-    check_place(out, files_among(*counts, links), overwrite=overwrite)
+    FIT.check_place(out, files_among(*counts, links), overwrite=overwrite)
     shared = {
         "select": select,
         "groups_sheet": groups_sheet,
@@ -276,6 +276,24 @@ def _read_diaries(
     ]
 
 
+@app.command()
+def posterior(
+    spec: Spec,
+    out: Annotated[Path, Option(help="The folder to write the draws to.")],
+    draws: Annotated[int, Option(help="How many draws to make.")] = 2048,
+    seed: Annotated[int, Option(help="For all that is random.")] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Turn the priors of [vary] into posterior draws, given observed cases."""
+    from jmix.fit.posterior import POSTERIOR
+
+    out = output_folder(out)
+    POSTERIOR.check_place(out, (), overwrite=overwrite)
+    result = jmix.sample_posterior(spec, draws=draws, seed=seed, progress=True)
+    result.save(out, overwrite=overwrite)
+    print(f"{result}\nThe posterior is in {out}")
+
+
 def _is_fit(folder: Path) -> bool:
     """A result may hold a report.json of the user's own."""
     is_result = (folder / "zarr.json").exists() or (folder / "status").is_dir()
@@ -284,9 +302,14 @@ def _is_fit(folder: Path) -> bool:
 
 @app.command()
 def show(result: Result) -> None:
-    """Print the summary of a fit, or of a result, finished or not."""
+    """Print the summary of a fit, a posterior or a result, finished or not."""
     result = local_path(result)
-    print(jmix.load_fit(result) if _is_fit(result) else jmix.summarise(result))
+    if not _is_fit(result):
+        print(jmix.summarise(result))
+        return
+    from jmix.fit.posterior import POSTERIOR
+
+    print(jmix.load_posterior(result) if POSTERIOR.report(result) else jmix.load_fit(result))
 
 
 @app.command()
@@ -303,7 +326,7 @@ def plot(
     ] = "overview",
     output: Annotated[list[str] | None, Option(help="An output to draw. May be repeated.")] = None,
 ) -> None:
-    """Draw a result or a fit."""
+    """Draw a result, a fit or a posterior."""
     from jmix.plot.canvas import check_picture_name, save
 
     result = local_path(result)

@@ -2,15 +2,10 @@
 
 import dataclasses
 import os
-import zipfile
-
-import numpy as np
 
 from jmix import kinds
-from jmix.errors import InputError
 from jmix.fit.result import Fit, Report
-from jmix.fit.saving import FORMAT_VERSION, read_report
-from jmix.fit.saving import check_place as check_place
+from jmix.fit.saving import FIT
 from jmix.fit.survey import Survey
 from jmix.paths import local_path
 
@@ -29,20 +24,7 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
     ...     load_fit(f"{place}/fit").deviance == fit.deviance
     True
     """
-    folder = local_path(folder)
-    if (report := read_report(folder)) is None:
-        cause = "not a jmix fit" if folder.exists() else "not found"
-        raise InputError(f"{folder}: {cause}. Give the folder that `jmix fit --out` wrote.")
-    if report["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{folder}: its format, version {report['format_version']}, is newer than this jmix. "
-            "Upgrade jmix."
-        )
-    try:
-        with np.load(folder / "arrays.npz") as archive:
-            arrays = dict(archive)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        raise InputError(f"{folder}: its arrays.npz is missing or damaged. Fit again.") from None
+    report, arrays = FIT.read(local_path(folder))
     surveys = []
     for number, about in enumerate(report["surveys"]):
         prefix = f"survey_{number}_"

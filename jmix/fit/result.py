@@ -15,7 +15,7 @@ from jmix import kinds
 from jmix.errors import InputError, warn
 from jmix.fit.groups import read_groups
 from jmix.fit.projective import EitherMixing, general_mixing
-from jmix.fit.saving import check_place, write_folder
+from jmix.fit.saving import FIT
 from jmix.fit.survey import Survey, Vector, divide
 from jmix.mixing.traits import LikeWithLike
 from jmix.mixing.two_sex import TwoSexMixing
@@ -180,7 +180,7 @@ class Fit:
         `overwrite` replaces an earlier fit's own files, and never another file or an input.
         """
         folder, arrays, tables = output_folder(out), dict(self.arrays), _tables(self)
-        check_place(folder, self.files, tables, overwrite=overwrite)
+        FIT.check_place(folder, self.files, tables, overwrite=overwrite)
         surveys: list[dict[str, object]] = [{} for _ in self.surveys]
         for number, survey in enumerate(self.surveys):
             for name, value in vars(survey).items():
@@ -190,7 +190,7 @@ class Fit:
                     surveys[number][name] = value
         family = self.family and kinds.describe(self.family)
         figures = {**dataclasses.asdict(self.report), "fitted_family": family, "surveys": surveys}
-        write_folder(folder, figures, arrays, tables, self.files)
+        FIT.write(folder, figures, arrays, tables, self.files)
 
     def _by_survey(self, values: np.ndarray, *lead: str) -> xr.DataArray:
         labelled = self.surveys[0].labelled(values, *lead, "survey")

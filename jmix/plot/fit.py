@@ -5,23 +5,30 @@ import os
 import numpy as np
 
 from jmix.fit.folder import load_fit
+from jmix.fit.posterior import POSTERIOR, Posterior, load_posterior
 from jmix.fit.result import Fit
 from jmix.fit.survey import divide
+from jmix.paths import local_path
 from jmix.plot.canvas import Figure, canvas
 from jmix.plot.panels import heat_map
+from jmix.plot.posterior import plot_posterior
 
 
-def plot_fit(fit: Fit | str | os.PathLike[str]) -> Figure:
+def plot_fit(fit: Fit | Posterior | str | os.PathLike[str]) -> Figure:
     """Draw a fit, or the one in a folder: observed and fitted p, the residuals, and phi.
 
-    Each survey has a row. Missing cells are blank.
+    Each survey has a row. Missing cells are blank. A posterior is drawn as the observed counts
+    with the bands that it predicts, and a histogram of each number.
 
     >>> import jmix
     >>> figure = plot_fit(jmix.fit_mixing([[3, 1, 2], [1, 4, 2]], family="proportionate"))
     >>> figure.get_suptitle()
     'Deviance 2.9 on 2 degrees of freedom'
     """
-    fit = fit if isinstance(fit, Fit) else load_fit(fit)
+    if not isinstance(fit, Fit | Posterior):
+        fit = load_posterior(fit) if POSTERIOR.report(local_path(fit)) else load_fit(fit)
+    if isinstance(fit, Posterior):
+        return plot_posterior(fit)
     count, residuals = len(fit.surveys), fit.residuals.values.reshape(fit.arrays["mixing"].shape)
     report = fit.report
     with canvas(15, 3.5 * count + 0.3) as figure:

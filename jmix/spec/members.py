@@ -22,8 +22,10 @@ from jmix.errors import InputError, warn
 from jmix.models.base import Labels, Model
 from jmix.parameters import declared, find, replace
 from jmix.spec.build import Builder
+from jmix.spec.counts import Observation, read_observations
 from jmix.spec.draws import check_draws, check_nothing_else_varies, drawing
 from jmix.spec.landmarks import Given
+from jmix.spec.posterior import draws_of, named_posterior, ready_for
 from jmix.spec.scenarios import Scenario, make_scenarios
 from jmix.spec.schema import Spec
 from jmix.tables.layout import MOST_GROUPS
@@ -40,6 +42,7 @@ class Members(NamedTuple):
     derived: Derived
     given: Given | None
     notes: tuple[str, ...]
+    observations: Mapping[str, Observation]
 
 
 def members(spec: Spec, written: Spec, reader: Reader) -> Members:
@@ -47,18 +50,26 @@ def members(spec: Spec, written: Spec, reader: Reader) -> Members:
     _check_design(spec)
     formulas = {key: Formula.parse(key, text) for key, text in spec.derive.items()}
     from_file = spec.design.file is not None
-    stacks = designs.read_members(spec.design.file, reader) if from_file else {}
+    if posterior := named_posterior(spec.design.file, reader):
+        stacks = draws_of(posterior, list(map(base_name, formulas)))
+    else:
+        stacks = designs.read_members(spec.design.file, reader) if from_file else {}
     varied = [base_name(key) for key in (*spec.vary, *stacks, *formulas)]
     model = Builder(reader, varied).model(spec.model, spec.mixing, spec.interventions)
+    if posterior:
+        model = ready_for(posterior, model, reader.labels)
     scenarios = make_scenarios(written, model, reader, varied)
-    names = _with_own(names_of(model, reader.labels), scenarios, varied, formulas)
-    stacks, notes = _columns_in_use(stacks, names, spec.design.file)
+    names = names_of(model, reader.labels)
+    observations = read_observations(spec, model, reader, varied)
+    for observation in observations.values():
+        names = names.with_others(observation.numbers)
+    names = _with_own(names, scenarios, varied, formulas)
+    stacks, notes = _columns_in_use(stacks, names, spec.design.file, bool(posterior))
     listed = designs.listed(stacks, names)
     drawn = [*listed.stacks, *map(base_name, spec.vary)]
     if not spec.vary:
-        return Members(
-            names, scenarios, listed, Derived.of(formulas, drawn, names, {}), None, notes
-        )
+        derived = Derived.of(formulas, drawn, names, {})
+        return Members(names, scenarios, listed, derived, None, notes, observations)
 
     vary, made = dict(spec.vary), dict[str, Range]()
     if from_file:
@@ -81,7 +92,7 @@ def members(spec: Spec, written: Spec, reader: Reader) -> Members:
         design = sensitivity_design(factors, spec.design, spec.sensitivity, names)
     else:
         design = designs.sampled(factors, spec.design, listed.size if from_file else None)
-    return Members(names, scenarios, design, derived, given, notes)
+    return Members(names, scenarios, design, derived, given, notes, observations)
 
 
 def _check_design(spec: Spec) -> None:
@@ -121,14 +132,14 @@ def _like(name: str, known: Collection[str]) -> list[str]:
 
 
 def _columns_in_use(
-    stacks: Mapping[str, Values], names: Names, source: object
+    stacks: Mapping[str, Values], names: Names, source: object, is_posterior: bool
 ) -> tuple[Mapping[str, Values], tuple[str, ...]]:
     """A file may have other columns too, as posterior draws do. Arrays in a dict are all meant."""
     known = names.known()
     others = [key for key in stacks if base_name(key) not in known]
     if not others or len(others) == len(stacks) or designs.is_dict_of_arrays(source):
         return stacks, ()
-    for key in others:
+    for key in () if is_posterior else others:
         for near in _like(base_name(key), known):
             warn(f"file: its column {key!r} is not used. If it is meant as {near}, rename it.")
     note = f"These columns of the design's file are not used: {shortened(others)}."

@@ -12,6 +12,7 @@ from jmix.errors import InputError
 from jmix.parameters import FreeNumbers
 from jmix.spec.chain import Chain
 from jmix.spec.critical import critical_outputs
+from jmix.spec.likelihood import LOG_LIKELIHOOD
 from jmix.spec.schema import Spec
 from jmix.tables.values import numbers
 
@@ -22,10 +23,15 @@ def make_recorder(spec: Spec, derived: Derived, inputs: Inputs) -> tuple[Recorde
     solve, record, times, model = spec.solve, spec.record, spec.record.times, names.model
     if times is not None and not isinstance(times, int):
         times = numbers("times", times)
-    wanted = [*record.gradients, *record.elasticities]
+    wanted, asked = [*record.gradients, *record.elasticities], record.outputs
+    if (spec.cases or spec.prevalence) and LOG_LIKELIHOOD in wanted:
+        raise InputError(f"gradients: {LOG_LIKELIHOOD} has none here. Use fit_dynamics for them.")
+    if (spec.cases or spec.prevalence) and asked:
+        # It is recorded in any case, by a solve of its own.
+        asked = [name for name in asked if name != LOG_LIKELIHOOD] or None
     outputs = choose_outputs(
         model,
-        [*(record.outputs or ()), *wanted] if wanted else record.outputs,
+        [*(asked or ()), *wanted] if wanted else asked,
         has_end=solve.until is not None,
         has_times=times is not None,
         extra=critical_outputs(record.critical, names),

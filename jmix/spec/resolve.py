@@ -15,6 +15,7 @@ from jmix.models.base import Labels
 from jmix.parameters import FreeNumbers, declared, lookup
 from jmix.spec.chain import Chain
 from jmix.spec.data import with_data
+from jmix.spec.likelihood import Likelihood
 from jmix.spec.members import members, names_of, with_first
 from jmix.spec.record import make_recorder
 from jmix.spec.scenarios import BASELINE, Scenario, about_scenario
@@ -75,7 +76,8 @@ def _lapses(study: Study) -> bool:
 
 def _study(written: Spec, reader: Reader) -> Study:
     spec, notes = with_data(written, reader)
-    names, scenarios, design, derived, given, more_notes = members(spec, written, reader)
+    found = members(spec, written, reader)
+    names, scenarios, design, derived, given, more_notes, observations = found
     for drawn in design.extremes() if derived.formulas else ():
         derived(drawn)
     probes, as_given = derived(design.probes()), names.model
@@ -89,10 +91,15 @@ def _study(written: Spec, reader: Reader) -> Study:
     if model.keeps_given_mixing:
         recorder = dataclasses.replace(recorder, given_mixing=lookup(as_given, ("mixing",)))
     recorder.check_r0(names.of_the_model(probes))
-    runs = {BASELINE: Run(recorder, {found.name: found.name for found in declared(model)})}
+    runs = {BASELINE: Run(recorder, {own.name: own.name for own in declared(model)})}
     for name, scenario in scenarios.items():
         with about_scenario(name):
             runs[name] = _run_of(scenario, runs[BASELINE], probes, chain)
+    for name, run in runs.items() if observations else ():
+        with about_scenario(name):
+            likelihood = Likelihood.of(observations, run.recorder, spec.solve)
+        likelihood.check(probes)
+        runs[name] = run._replace(likelihood=likelihood)
     record = spec.record.model_dump(
         mode="json", exclude={"outputs", "times"}, exclude_defaults=True
     )

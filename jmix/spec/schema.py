@@ -54,6 +54,23 @@ class ScenarioSpec(SpecTable):
     interventions: list[Any] = pydantic.Field(default_factory=list)
 
 
+class CountsSpec(SpecTable):
+    counts: Any
+    times: Any = None
+    noise: Literal["poisson", "negative_binomial", "binomial"] | None = None
+    reporting: Any = 1.0
+    dispersion: Any = None
+
+
+class CasesSpec(CountsSpec):
+    interval: Number | None = None
+    start: Number | None = None
+
+
+class PrevalenceSpec(CountsSpec):
+    tested: Any = None
+
+
 class Spec(SpecTable):
     """A spec as written. The model and mixing are checked against their own parameters later."""
 
@@ -67,6 +84,8 @@ class Spec(SpecTable):
     solve: SolveSpec = SolveSpec()
     record: RecordSpec = RecordSpec()
     sensitivity: SensitivitySpec | None = None
+    cases: CasesSpec | None = None
+    prevalence: PrevalenceSpec | None = None
 
 
 def _is_a_value(table: Tables) -> bool:
@@ -127,6 +146,8 @@ def _explain(error: ErrorDetails) -> str:
         return f"{path[1]}: give {key} a table, as in {{ {key} = {{ mean = 0.4, sd = 0.1 }} }}."
     if key == "interventions":
         return "interventions: give each one a table of its own, headed [[interventions]]."
+    if error["type"] == "missing" and key == "counts":
+        return f'{path[0]}: it has no counts. Add counts = "{path[0]}.csv".'
     if error["type"] == "missing":
         return f"{key}: missing. Add a [{key}] table."
     if path[0] == "vary" and len(path) == 2:

@@ -15,6 +15,7 @@ from jmix.solve.problem import Results
 from jmix.spec.chain import Chain
 from jmix.spec.describe import describe_model
 from jmix.spec.landmarks import Given, given_member, whole_range
+from jmix.spec.likelihood import LOG_LIKELIHOOD, Likelihood
 from jmix.spec.scenarios import BASELINE, Scenario
 from jmix.spec.schema import Tables
 
@@ -34,10 +35,35 @@ class Run(NamedTuple):
     recorder: Recorder
     # From the study's name for each of its model's numbers to the model's own.
     names: Mapping[str, str]
+    likelihood: Likelihood | None = None
 
     def inputs(self, inputs: Inputs) -> Inputs:
         """Those of the study's inputs that its model takes."""
         return {self.names[name]: values for name, values in inputs.items() if name in self.names}
+
+    def solve(
+        self, recorder: Recorder, inputs: Inputs, members: int, threads: int | None = None
+    ) -> Results:
+        """What its own recorder, or its likelihood's, gives for the study's inputs."""
+        results = recorder(self.inputs(inputs), threads)
+        if len(results["status"]) < members:
+            # Nothing that this scenario takes varies, so one member stands for all.
+            return {name: np.repeat(own, members, 0) for name, own in results.items()}
+        return results
+
+    def results(self, inputs: Inputs, members: int, threads: int | None) -> Results:
+        """Its outputs, and the log-likelihood of any counts. A member fails in both or neither."""
+        results = self.solve(self.recorder, inputs, members, threads)
+        if self.likelihood is None:
+            return results
+        solved = self.solve(self.likelihood.recorder, inputs, members, threads)
+        status = np.where(results["status"] != 0, results["status"], solved["status"])
+        results[LOG_LIKELIHOOD] = self.likelihood(inputs, solved)
+        for name, values in results.items():
+            if values.dtype.kind == "f" and status.any():
+                failed = status.reshape(-1, *[1] * (values.ndim - 1)) != 0
+                results[name] = np.where(failed, np.nan, values)
+        return results | {"status": status}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,10 +94,7 @@ class Study:
         """Everything that is stored of the members from `start` up to `stop`."""
         inputs, each = self.chain.derived(self.design.inputs(start, stop)), []
         for run in self.runs.values():
-            results = run.recorder(run.inputs(inputs), threads)
-            if len(results["status"]) < stop - start:
-                # Nothing that this scenario takes varies, so one member stands for all.
-                results = {name: np.repeat(own, stop - start, 0) for name, own in results.items()}
+            results = run.results(inputs, stop - start, threads)
             each.append(results | self.chain(inputs, results, run.names))
         if self.scenarios:
             each = [{name: np.stack([own[name] for own in each], axis=1) for name in each[0]}]
@@ -114,6 +137,8 @@ class Study:
             variables[name] = Variable("input", name.replace("_", " "), dims, "float64")
         for name, output in recorder.outputs.items():
             add(name, "output", output.meaning, output.dims, recorder.precision)
+        if self.runs[BASELINE].likelihood:
+            add(LOG_LIKELIHOOD, "output", "log-likelihood of the observed counts", (), "float64")
         direct = recorder.gradients.variables(recorder.model, self.names.sizes)
         for name, meaning, dims in (*direct, *self.chain.variables()):
             add(name, "gradient", meaning, dims, recorder.precision)
@@ -152,7 +177,10 @@ class Study:
         solve = dataclasses.asdict(recorder.settings) if recorder.settings else {}
         times = {"times": list(saved)} if (saved := solve.pop("times", ())) else {}
         solve = {key: value for key, value in solve.items() if value is not None}
+        likelihood = self.runs[BASELINE].likelihood
+        observations = likelihood.observations if likelihood else {}
         further = {
+            **{name: own.table for name, own in observations.items()},
             "derive": {formula.key: formula.text for formula in self.chain.derived.formulas},
             "scenarios": {
                 name: scenario.describe(self.runs[name].recorder.model)

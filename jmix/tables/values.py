@@ -14,6 +14,7 @@ from jmix.errors import InputError, suggest
 from jmix.parameters import Rule, axis_of
 from jmix.paths import local_path
 from jmix.tables.labels import Numbered
+from jmix.tables.over_time import OverTime, read_over_time
 from jmix.tables.read import Source, read, read_layers
 from jmix.tables.table import Names, Table
 
@@ -68,6 +69,14 @@ class Reader:
         source, options = self._source(key, value)
         with _about(key):
             return read_layers(source, key, **options)
+
+    def over_time(self, key: str, value: object) -> OverTime:
+        """The table of counts over time that a value names."""
+        source, options = self._source(key, value)
+        if options.pop("transpose", False):
+            raise InputError(f"{key}: it cannot be transposed. Give each time a row.")
+        with _about(key):
+            return read_over_time(source, key, **options)
 
     def _source(self, key: str, value: object) -> tuple[Source, dict[str, Any]]:
         options = dict(value) if isinstance(value, Mapping) else {"file": value}
