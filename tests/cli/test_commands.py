@@ -97,7 +97,7 @@ def test_failed_members_are_counted_and_the_exit_is_zero(cli):
         ("2.0", "true", "recovery: got 'True'"),
         ("2.0", "2,0", "not valid TOML"),
         ('"sis"', "sis", "Text needs quotes"),
-        ('"sis"', '"seir"', 'For a model of your own, write kind = "FILE.py:CLASS"'),
+        ('"sis"', '"seirs"', 'For a model of your own, write kind = "FILE.py:CLASS"'),
         ("0.01", "5", "initial_prevalence: 5 is out of range"),
         ("[7, 1]", "[7, 1, 2]", "activity: got a list of 3. Give a list of 2"),
         ("[2000, 18000]", "[0, 0]", "population: there is no one"),
@@ -148,7 +148,9 @@ def test_a_result_is_replaced_only_on_request_and_other_folders_never(cli):
     assert cli("run", "s.toml", "--out", "r.zarr", "--overwrite")[0] == 0
     assert (xr.open_zarr("r.zarr")["r0"] < first["r0"]).all()
     Path("mine/status").mkdir(parents=True)
-    for place in (".", "s.toml", "mine"):
+    assert "not a .toml file" in cli("run", "s.toml", "--out", "s.toml", "--overwrite")[2]
+    Path("notes").write_text("mine")
+    for place in (".", "notes", "mine"):
         assert "not a jmix result" in cli("run", "s.toml", "--out", place, "--overwrite")[2]
     assert "not found" in cli("show", "nothing.zarr")[2]
 

@@ -11,7 +11,6 @@ from reference import CORE, ROOT, core_spec
 
 import jmix
 from jmix.spec.study import Study
-from jmix.tables import cells
 
 UNIFORM = {"uniform": [0, 1]}
 ONE = {"kind": "proportionate"}
@@ -165,7 +164,7 @@ def test_a_workbook_of_too_many_cells(monkeypatch):
     for _ in range(4):
         book.active.append([1, 2, 3, 4])
     book.save("counts.xlsx")
-    monkeypatch.setattr(cells, "MOST_CELLS", 15)
+    monkeypatch.setattr("jmix.tables.workbook.MOST_CELLS", 15)
     with pytest.raises(jmix.InputError, match="more than 15 cells"):
         jmix.read_survey("counts.xlsx")
 
