@@ -30,7 +30,7 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.NOT_COMPUTED: "the run stopped before it came to them",
+    Status.NOT_COMPUTED: "the run has not come to them, or their files are damaged; run it again",
     Status.SUCCESS: "solved",
     Status.STEP_LIMIT: "the solver ran out of steps; raise max_steps in [solve]",
     Status.NON_FINITE: "the state became infinite or not a number; check the size of the rates",
@@ -43,7 +43,8 @@ _ADVICE = {
     Status.SINGLES_EXHAUSTED: "a group was handed partnerships but had no one left to form them; "
     'try balancing = "scaled", or lower activities',
     Status.NEGATIVE_AMOUNT: "a compartment fell below 0; make each flow out of a compartment stop "
-    "when it is empty, and name among the model's counters any state that is not people",
+    "when it is empty, and name among the model's counters any state that is not people; "
+    "initial_immunity and initial_prevalence may add up to at most 1",
     Status.UNDERFLOW: "an amount sank below the smallest numbers that can be computed with, and "
     'then grew back; use precision = "float64", end the run sooner, or let a few cases be imported',
     Status.R0_OUT_OF_REACH: "no transmission gives these members the r0 that was asked for; lower "

@@ -172,7 +172,7 @@ class _OverTime(Recording):
 
     def report(self, time: Scalar, state: Counted, marks: Marks | None) -> Outputs:
         # A probe has no solver around it, and so sees this instant alone.
-        marks = marks if isinstance(marks, Marks) else first_marks(self, time, state)
+        marks = marks or first_marks(self, time, state)
         end, found = self._instant(time, state), {}
         for name, output in self.outputs:
             if output.needs is Needs.TIMES:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jmix.arrays import Scalar
-from jmix.solve.problem import Evolution, Iteration, Member, Outputs, Peak, Problem, State
+from jmix.solve.problem import Evolution, Iteration, Member, Outputs, Problem, State
 from jmix.solve.tangents import push
 from jmix.tracing import edition_of
 
@@ -26,16 +26,13 @@ def probe(member: Member, time: Scalar, stir: Scalar) -> Outputs:
         start = own.initial_state()
         state = _stirred(start, stir)
         found = {"initial state": start}
-        peak = None
         if isinstance(own, Problem):
-            signal = own.signal(time, state)
-            peak = None if signal is None else Peak(signal, time)
             found |= {"vector field": own.vector_field(time, state), "breaks": own.breaks()}
             found |= {"amounts": own.amounts(state)}
         if isinstance(own, Iteration):
             found |= {"next state": own.advance(time, state)}
         found |= {"status": own.fault(time, state)}
-        return found | own.sample(time, state) | own.report(time, state, peak)
+        return found | own.sample(time, state) | own.report(time, state, None)
 
     values, slopes = push(at_state, member, None, None)
     named = values | {f"derivative of {name}": each for name, each in (slopes or {}).items()}

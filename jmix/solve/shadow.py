@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jmix.arrays import Scalar
-from jmix.solve.problem import Outputs, Peak, Problem, State
+from jmix.solve.problem import Marks, Outputs, Problem, Signals, State
 
 # The shadow is the derivative plus this part of the state, so it is never mere rounding error.
 _PART = 0.01
@@ -66,7 +66,7 @@ class Shadowed(Problem):
     def vector_field(self, time: Scalar, state: Pair) -> Pair:
         return self._with_shadow(lambda own, y: own.vector_field(time, y), state)
 
-    def signal(self, time: Scalar, state: Pair) -> Scalar | None:
+    def signal(self, time: Scalar, state: Pair) -> Signals | None:
         return self.problem.signal(time, state[0])
 
     def breaks(self) -> Float[Array, "jump"]:
@@ -84,5 +84,5 @@ class Shadowed(Problem):
     def sample(self, time: Scalar, state: Pair) -> Outputs:
         return self.problem.sample(time, state[0])
 
-    def report(self, time: Scalar, state: Pair, peak: Peak | None) -> Outputs:
-        return self.problem.report(time, state[0], peak)
+    def report(self, time: Scalar, state: Pair, marks: Marks | None) -> Outputs:
+        return self.problem.report(time, state[0], marks)

@@ -142,6 +142,8 @@ def _check_start(recorder: Recorder, probes: Inputs, labels: Labels) -> None:
         with jax.enable_x64(True):
             model = recorder.member(probes | affinities if hopeless else probes, 0).at(0.0)
             cause = model.explain(0.0, model.initial_state(), labels)
+        if hopeless and recorder.status_at_start(first)[0] == Status.NEGATIVE_AMOUNT:
+            raise InputError(f"model: not valid at the start. {cause}")
         if hopeless:
             raise InputError(
                 f"{own[0] if len(own) == 1 else 'mixing'}: not valid at the start. {cause}"
