@@ -80,7 +80,7 @@ def plot_result(
     if has_indices(result) and kind in ("overview", "sensitivity"):
         rows, sample = _sensitivity(baseline(result), chosen), result
     elif scenario_names(result) and kind in ("overview", "scenarios"):
-        rows = _scenarios(sample, list(outputs or recorded))
+        rows = _scenarios(result, sample, list(outputs or recorded))
     elif kind == "overview":
         rows = [row for draw in _KINDS.values() for row in draw(sample, chosen)[:1]]
         if len(rows) > 2 and len(rows[0].panels) == 1 and len(rows[1].panels) < _MOST_COLUMNS:
@@ -192,7 +192,7 @@ def _pull(x: tuple[str, Series], y: Series) -> float:
     return float(np.var([part.mean() for part in slices]))
 
 
-def _scenarios(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
+def _scenarios(result: xr.Dataset, sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
     """Against the mixing where that varies, and against the input that matters most."""
     curves = [name for name in outputs if sample[name].dims[2:] == ("time",)][:3]
     if not curves:
@@ -208,14 +208,15 @@ def _scenarios(sample: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
     rows = []
     for name in (name for name in compared(sample) if name in outputs and name != "assortativity"):
         values = paired(sample, name)
+        values = values[np.isfinite(values).all(axis=1)]
         if np.allclose(values, values[:, :1], 1e-9, 0):
             continue
-        pull = functools.partial(_pull, y=values[:, -1] - values[:, 0])
+        pull = functools.partial(_pull, y=np.diff(paired(sample, name)[:, [0, -1]])[:, 0])
         against = [*mixing, *sorted(inputs, key=pull, reverse=True)[:1]] or [None]
         drawn: list[Panel] = [
             functools.partial(scenarios.changes, sample=sample, output=name, x=x) for x in against
         ]
-        drawn.append(functools.partial(scenarios.shares, sample=sample, output=name))
+        drawn.append(functools.partial(scenarios.shares, result=result, output=name))
         rows.append(Row(f"{words(name).capitalize()}, against each member's own baseline", drawn))
     drawn = [functools.partial(scenarios.over_time, array=sample[name]) for name in curves]
     return [Row("Over time", drawn), *rows[:3]] if drawn else rows[:3]

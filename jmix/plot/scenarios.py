@@ -8,7 +8,8 @@ from matplotlib.ticker import PercentFormatter
 
 from jmix.plot.canvas import COLOURS
 from jmix.plot.panels import Series, words
-from jmix.results.comparison import lowest, paired, scenario_names
+from jmix.results.comparison import paired, pairs, scenario_names
+from jmix.text import percent
 
 
 def _colour(place: int) -> str:
@@ -53,12 +54,11 @@ def changes(axes: Axes, sample: xr.Dataset, output: str, x: tuple[str, Series] |
         axes.set_xlim(0.4, len(names) - 0.4)
 
 
-def shares(axes: Axes, sample: xr.Dataset, output: str) -> None:
-    """The share of the members in which each scenario has the lowest value."""
-    values, names = paired(sample, output), scenario_names(sample)
-    share = lowest(values[np.isfinite(values).all(axis=1)]).mean(axis=0)
-    bars = axes.barh(names, share, 0.6, color=[_colour(place) for place in range(len(names))])
-    axes.bar_label(bars, [f"{own:.0%}" for own in share], padding=3)
+def shares(axes: Axes, result: xr.Dataset, output: str) -> None:
+    """The share of all the members in which each scenario has the lowest value."""
+    (count, wins, _), names = pairs(result, output), scenario_names(result)
+    bars = axes.barh(names, wins / count, 0.6, color=[_colour(i) for i in range(len(names))])
+    axes.bar_label(bars, [percent(own, count) for own in wins], padding=3)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlim=(0, 1.15), xticks=(0, 0.5, 1), ylim=(len(names) - 0.4, -0.6))
-    axes.set_xlabel(f"members in which it has\nthe lowest {_title(sample, output)}")
+    axes.set(xlim=(0, 1.4), xticks=(0, 0.5, 1), ylim=(len(names) - 0.4, -0.6))
+    axes.set_xlabel(f"members in which it has\nthe lowest {_title(result, output)}")

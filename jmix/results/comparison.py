@@ -52,14 +52,15 @@ def lowest(values: ByScenario) -> ByScenario:
     return tied / tied.sum(axis=1, keepdims=True)
 
 
-class _Pairs(NamedTuple):
+class Pairs(NamedTuple):
     # Of the members that have the output in every scenario.
     count: int
     wins: Float[np.ndarray, "scenario"]
     sample: ByScenario
 
 
-def _pairs(result: xr.Dataset, name: str) -> _Pairs:
+def pairs(result: xr.Dataset, name: str) -> Pairs:
+    """How often each scenario is lowest, among all members, and a sample of their values."""
     share, random = _MOST_MEMBERS_SORTED / result.sizes["member"], np.random.default_rng(0)
     count, wins, sample = 0, np.zeros(result.sizes["scenario"]), []
     for block in blocks(result[[name]]):
@@ -67,14 +68,14 @@ def _pairs(result: xr.Dataset, name: str) -> _Pairs:
         values = values[np.isfinite(values).all(axis=1)]
         count, wins = count + len(values), wins + lowest(values).sum(axis=0)
         sample.append(values[random.random(len(values)) < share])
-    return _Pairs(count, wins, np.concatenate(sample))
+    return Pairs(count, wins, np.concatenate(sample))
 
 
 def comparison(result: xr.Dataset) -> list[str]:
     """The lines that a summary gives to the scenarios."""
     names, tables, averted, same = scenario_names(result), [], [], []
     for name in compared(result):
-        count, wins, values = _pairs(result, name)
+        count, wins, values = pairs(result, name)
         if not len(values):
             continue
         change = values - values[:, :1]

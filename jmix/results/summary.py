@@ -1,7 +1,8 @@
 """What a result says, in a few lines."""
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -28,6 +29,7 @@ class _Spread:
     """The exact extremes of one output, and a bounded sample for its quantiles."""
 
     def __init__(self, name: str, array: xr.DataArray) -> None:
+        self.name = name
         self.titles = [name if array.ndim == 1 else f"{name}[any cell]"]
         self.groups = array.shape[1] if array.ndim == 2 else 1
         self.listed = np.arange(self.groups)
@@ -48,6 +50,11 @@ class _Spread:
         if share < 1:
             values = values[random.integers(len(values), size=max(round(share * len(values)), 1))]
         self.sample.append(values)
+
+    def of(self, given: Mapping[str, Any]) -> list[str]:
+        """For each row, the value under the mixing as it was given."""
+        values = given["by_group"].get(self.name) or [given["outputs"].get(self.name)] * self.groups
+        return ["" if values[place] is None else number(values[place]) for place in self.listed]
 
     def rows(self) -> Iterator[list[str]]:
         for place, title in enumerate(self.titles):
@@ -172,9 +179,9 @@ def _table(result: xr.Dataset, spreads: list[_Spread]) -> list[str]:
         return align([[row[0], row[3]] for row in rows])
     header = ["", "min", "5%", "median", "95%", "max"]
     if given := attribute(result, "given_mixing"):
-        values = given["outputs"]
         header.append(given["name"])
-        rows = [[*row, number(values[row[0]]) if row[0] in values else ""] for row in rows]
+        cells = [cell for spread in spreads for cell in spread.of(given)]
+        rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
     return align([header, *rows])
 
 

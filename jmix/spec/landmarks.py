@@ -25,7 +25,7 @@ class Given(NamedTuple):
 
 
 def given_member(recorder: Recorder, given: Given) -> dict[str, Any]:
-    """Its name, its outputs that are one number, and its assortativity."""
+    """Its name, its outputs that are one number or one for each group, and its assortativity."""
     results = recorder(given.inputs, 1)
     if results["status"][0]:
         return {}
@@ -34,7 +34,12 @@ def given_member(recorder: Recorder, given: Given) -> dict[str, Any]:
     if "assortativity" not in values and (output := catalogue(model).get("assortativity")):
         values |= {"assortativity": (look(model, {"r": output}) or {}).get("r", np.nan)}
     finite = {name: float(value) for name, value in values.items() if np.isfinite(value)}
-    return {"name": given.name, "outputs": finite}
+    by_group = {
+        name: [value if np.isfinite(value) else None for value in results[name][0].tolist()]
+        for name, own in recorder.outputs.items()
+        if len(own.dims) == 1 and own.dims != ("time",)
+    }
+    return {"name": given.name, "outputs": finite, "by_group": by_group}
 
 
 def whole_range(recorder: Recorder, probes: Inputs) -> dict[str, tuple[float, float]]:
