@@ -216,6 +216,9 @@ def one_sex(names, affinity, population, activity, initial_prevalence, recovery,
     beta, supply = beta.reshape(beta.shape + (1,) * (3 - beta.ndim)), activity * population
     if population.shape[1] == 2:
         answers["critical_preference"] = critical(beta[..., 0] * activity * lasting, supply)
+    if incubation is None:
+        # The immune take no partners.
+        supply = supply * (1 - given.get("initial_immunity", 0))
     return (
         answers
         | of_one_mixing(affinity, supply)
@@ -262,7 +265,8 @@ def crossed(to_men, to_women):
 
 
 def of_two_sexes(given, answers):
-    formed, seen = couples(given, both(given, "population"))
+    free = both(given, "population") * (1 - given.get("initial_immunity", 0))
+    formed, seen = couples(given, free)
     flow = formed / formed.sum(axis=(1, 2), keepdims=True)
     activities = seen["realised_male_activity"], seen["realised_female_activity"]
     for stage in ("", "final_", "endemic_"):
