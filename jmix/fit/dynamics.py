@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -16,6 +17,7 @@ from jmix.fit.counts import Cases, Cells, Counts, Positives, Reporting, choose_n
 from jmix.fit.likelihood import Observed, Tables
 from jmix.fit.noise import Noise, is_beyond_chance
 from jmix.fit.optimise import Free, Minimum, minimise
+from jmix.fit.projective import EitherMixing
 from jmix.fit.setup import curvature_scale
 from jmix.fit.spaces import Space
 from jmix.fit.survey import Survey
@@ -202,7 +204,7 @@ class _Problem:
         times, names = self.counts[self.described].times, [c.output for c in self.counts.values()]
         solve = functools.partial(simulate, rtol=1e-10, atol=1e-10, max_steps=2**13)
         saved = times if times[0] == 0 else np.r_[0, times]
-        outputs = solve(model, times[-1], outputs=names, times=saved, derivatives=derivatives)
+        outputs = solve(model, times[-1], outputs=names, times=[*saved], derivatives=derivatives)
         found = {}
         for name, counts in self.counts.items():
             own = numbers if name == self.described else Reporting()
@@ -210,7 +212,7 @@ class _Problem:
             found[name] = counts.distribution(truth, own.reporting, own.dispersion)
         if self.survey is None:
             return found, jnp.zeros((0, 0, 0))
-        return found, self.survey.matrices(model.at(0.0).placed_mixing())
+        return found, self.survey.matrices(cast(EitherMixing, model.at(0.0).placed_mixing()))
 
     def loss(self, free: Free) -> Array:
         """Minus twice the log-likelihood. The deviance would not do, since it has no least in k."""

@@ -38,7 +38,8 @@ def plot_posterior(posterior: Posterior) -> Figure:
     heights = [2.7 * math.ceil(len(series) / _ACROSS), 1.7 * math.ceil(len(numbers) / _ACROSS)]
     with canvas(11, sum(heights) + 0.8) as figure:
         figure.suptitle(title, x=0.01, ha="left")
-        above, below = figure.subfigures(2, height_ratios=np.add(heights, (0.4, 0.01)))
+        ratios = np.add(heights, (0.4, 0.01))
+        above, below = figure.subfigures(2, squeeze=False, height_ratios=ratios).flat
         panels = _panels(above, len(series))
         for axes, (name, fitted) in zip(panels, series, strict=True):
             _against_data(axes, name, fitted)

@@ -40,8 +40,10 @@ class Likelihood:
         options = solve.model_dump(exclude={"backend", "precision", "until"})
         # Cases are differences of running totals, for which float32 has too few digits.
         settings = make_settings(model, times[-1], times, "float64", **options)
-        changes = {"settings": settings, "precision": "float64", "gradients": Gradients()}
-        return cls(observations, dataclasses.replace(recorder, outputs=outputs, **changes))
+        own = dataclasses.replace(
+            recorder, outputs=outputs, settings=settings, precision="float64", gradients=Gradients()
+        )
+        return cls(observations, own)
 
     def check(self, inputs: Inputs) -> None:
         """Refuse numbers by group for counts that are not, and a name that is taken."""

@@ -55,6 +55,11 @@ def make_recorder(spec: Spec, derived: Derived, inputs: Inputs) -> tuple[Recorde
                 '"final_prevalence".'
             )
         if spec.sensitivity.method == "derivative":
+            if spec.cases or spec.prevalence:
+                raise InputError(
+                    f"method: {LOG_LIKELIHOOD} has no gradient here. Choose another method, or "
+                    "delete [cases] and [prevalence]."
+                )
             drawn = [name for name in varied if name not in derived.targets]
             slopes, parameters = scalars, [*drawn, *(parameters or ())]
     chain = Chain(derived)

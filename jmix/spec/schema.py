@@ -101,7 +101,7 @@ def _holds_ranges(table: Tables) -> bool:
 
 def flattened(table: Tables, is_value: Callable[[Tables], bool] = _is_a_value) -> dict[str, Any]:
     """Without quotation marks, TOML reads weights.school as a table in a table. Undo that."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and not is_value(value):
             flat |= {f"{key}.{name}": own for name, own in flattened(value, is_value).items()}

@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Sequence
-from typing import Any
+from typing import Final
 
 import numpy as np
 import xarray as xr
@@ -12,12 +12,12 @@ from jaxtyping import ArrayLike, Float
 from jmix.tables import labels
 from jmix.tables.cells import FORMULA_MARKS
 from jmix.tables.numbers import is_error
-from jmix.tables.read import read
+from jmix.tables.read import Source, read
 from jmix.tables.stacked import Select
 
 
 def read_table(
-    source: Any,
+    source: Source,
     *,
     sheet: str | None = None,
     column: str | None = None,
@@ -77,7 +77,7 @@ def as_csv(
     file = io.StringIO()
     # Without quotation marks, a row that starts with # would read back as a comment.
     is_quoted = any(label.lstrip().startswith("#") for label in rows)
-    quoting = csv.QUOTE_ALL if is_quoted else csv.QUOTE_MINIMAL
+    quoting: Final = csv.QUOTE_ALL if is_quoted else csv.QUOTE_MINIMAL
     writer = csv.writer(file, lineterminator="\n", quoting=quoting)
     writer.writerow(map(as_text, (corner, *columns)))
     for label, row in zip(rows, np.asarray(values).tolist(), strict=True):
