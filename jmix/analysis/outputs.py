@@ -181,6 +181,18 @@ def _activity_correlation(at: Instant) -> Scalar:
     return measures.partner_correlation(*_flows(at), *activities)
 
 
+def _activities_differ(at: Instant) -> Array:
+    """Whether activity varies on both sides. Where it does not, the correlation is 0 and jumps."""
+    p, supply = _flows(at)
+    sexes = ("male_", "female_") if at.model.two_sex else ("", "")
+    activities = (at.observe(f"realised_{sex}activity") for sex in sexes)
+    rows, columns = (
+        measures.partner_correlation(jnp.eye(len(side)), side, activity)
+        for side, activity in zip((supply, supply @ p), activities, strict=True)
+    )
+    return rows * columns > 0
+
+
 def _own_effects(at: Instant) -> Matrix:
     return own_effects(_affinity(at), at.observe("supply"))
 
@@ -189,6 +201,7 @@ _INFECTIONS = Output(
     "new infections since time 0", Needs.END, BY_GROUP, _infections, counts_infections=True
 )
 _CORRELATION = _at_start("correlation of partners' activity", NUMBER, _activity_correlation)
+_CORRELATION = _CORRELATION._replace(smooth=_activities_differ)
 _ASSORTATIVITY = _at_start(
     "Newman's assortativity r", NUMBER, lambda at: measures.assortativity(*_flows(at))
 )
