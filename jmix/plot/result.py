@@ -178,7 +178,8 @@ def _cloud(
     if "assortativity" in values and y[0] in values:
         place, label = (values["assortativity"], values[y[0]]), f"{given['name']} mixing"
         axes.plot(*place, "*", color="black", markeredgecolor="white", markersize=15, label=label)
-        axes.annotate(given["name"], place, (-9, -9), textcoords="offset points", ha="right")
+        side, shift = ("left", 9) if place[0] < (x[1].min() + x[1].max()) / 2 else ("right", -9)
+        axes.annotate(given["name"], place, (shift, -9), textcoords="offset points", ha=side)
 
 
 def _varied(sample: xr.Dataset) -> list[tuple[str, Series]]:
