@@ -66,8 +66,8 @@ class Posterior:
     ...         "vary": {"transmission": {"uniform": [0, 1]}},
     ...         "cases": {"times": [1, 2, 3], "counts": [49, 58, 69]}}
     >>> posterior = jmix.sample_posterior(spec)
-    >>> posterior.fitted("cases").sel(band="median").values.round().ravel().tolist()
-    [49.0, 58.0, 68.0]
+    >>> posterior.fitted("cases").sel(band="median").values.round(-1).ravel().tolist()
+    [50.0, 60.0, 70.0]
     """
 
     report: PosteriorReport

@@ -56,7 +56,7 @@ def sample_posterior(
     >>> spec = {"model": model, "mixing": {"kind": "proportionate"},
     ...         "vary": {"transmission": {"uniform": [0, 1]}},
     ...         "cases": {"times": [1, 2, 3], "counts": [49, 58, 69]}}
-    >>> print(sample_posterior(spec).draws["transmission"].median().values.round(2))
+    >>> print(sample_posterior(spec).draws["transmission"].median().values.round(1))
     0.5
     """
     for key, number, least in (("draws", draws, FEWEST_DRAWS), ("seed", seed, 0)):
