@@ -44,7 +44,7 @@ class DynamicsFit:
 
     >>> import jmix
     >>> one = {"population": [1000], "activity": [1], "mixing": jmix.Proportionate()}
-    >>> model = jmix.SIS(**one, transmission=0.5, recovery=0.25)
+    >>> model = jmix.SIS(**one, transmission=0.5, recovery=0.25, initial_prevalence=0.1)
     >>> DynamicsFit(model, {"transmission": model.transmission}, 3.2, True, 0, {})
     Deviance 3.2000; converged.
     transmission = 0.5
