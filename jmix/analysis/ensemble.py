@@ -129,7 +129,7 @@ class Recorder:
         return recordings(self.model, outputs, gradients)
 
     @functools.cached_property
-    def _engines(self) -> engines.Engines:
+    def compiled(self) -> engines.Engines:
         return engines.Engines()
 
     def _precision(self) -> AbstractContextManager:
@@ -148,14 +148,14 @@ class Recorder:
 
     def _snapshots(self, inputs: Inputs) -> tuple[engines.Engine, Ensemble]:
         ensemble = self._ensemble(self._recordings[0], inputs)
-        return self._engines.find(ensemble, None, self.backend), ensemble
+        return self.compiled.find(ensemble, None, self.backend), ensemble
 
     def _work(self, inputs: Inputs, solved: Results) -> list[tuple[engines.Engine, Ensemble]]:
         inputs = self._filled(inputs, solved)
         work = [self._snapshots(inputs)]
         if (trajectory := self._recordings[1]) and self.settings:
             ensemble = self._ensemble(trajectory, inputs)
-            work.append((self._engines.find(ensemble, self.settings, self.backend), ensemble))
+            work.append((self.compiled.find(ensemble, self.settings, self.backend), ensemble))
         return work
 
     def _calibrating(self, model: Model) -> Epidemic:
@@ -178,7 +178,7 @@ class Recorder:
             for model in (self.member(inputs, 0), self._with(inputs))
         )
         ensemble = Ensemble.of(one, many, self.precision)
-        solved = self._engines.find(ensemble, None, self.backend)(ensemble, threads)
+        solved = self.compiled.find(ensemble, None, self.backend)(ensemble, threads)
         slopes = solved.get("slopes", np.zeros((ensemble.size, 0)))
         solved["slopes"] = calibration.spread(slopes, shifts, self.gradients.shifts)
         # If only what is ignored varies, one solution serves all.

@@ -184,7 +184,7 @@ def _kernels(study: Study) -> Iterator[tuple[str, Callable[[], GpuKernel]]]:
     seen = set()
     for number, run in enumerate(study.runs.values()):
         run.recorder.engine(run.inputs(study.all_probes))
-        for engine in run.recorder._engines:
+        for engine in run.recorder.compiled:
             if engine.request not in seen:
                 seen.add(engine.request)
                 for name, build in engine.gpu_kernels():

@@ -51,5 +51,5 @@ def departures(study: Study, store: Store) -> list[str]:
                 f"the result began on the back end {begun}, and went on with {engine.backend} "
                 f"({engine.reason})"
             )
-        found |= {failure for each in run.recorder._engines for failure in each.failures}
+        found |= {failure for each in run.recorder.compiled for failure in each.failures}
     return sorted(found)
