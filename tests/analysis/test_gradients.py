@@ -90,7 +90,9 @@ def test_gradients_against_differences_of_scipy(differences, backend, parameters
         backend=backend,
         rtol=1e-9,
     ).isel(member=1)
-    assert result.attrs["backend"] == backend
+    # In reverse, no step is diffrax's own.
+    in_reverse = backend == "diffrax" and parameters is None
+    assert result.attrs["backend"] == ("xla" if in_reverse else backend)
     for (parameter, place), expected in differences.items():
         if parameter in (parameters or RATES):
             ours = [result[f"d_{name}_d_{parameter}"].values[place] for name in names]
