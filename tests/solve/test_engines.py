@@ -78,7 +78,9 @@ def test_the_stiff_solver_on_request_keeps_peaks_and_saved_times_accurate(backen
     options = {"outputs": ["peak_prevalence", "peak_time", "infected"], "times": 7, "rtol": 1e-9}
     stiff = jmix.run_ensemble(model, {}, 6, stiff=True, backend=backend, **options)
     plain = jmix.run_ensemble(model, {}, 6, **options)
-    assert (stiff.attrs["backend"], plain.attrs["backend"]) == (backend, "fused")
+    # The implicit method takes no step of diffrax's own.
+    ran = "xla" if backend == "diffrax" else backend
+    assert (stiff.attrs["backend"], plain.attrs["backend"]) == (ran, "fused")
     assert (stiff["stiff"], plain["stiff"]) == (1, 0)
     found = [stiff.isel(member=0)]
     if backend == "diffrax":
