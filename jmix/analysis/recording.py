@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from jmix.models.base import Model, State, Stepwise
 from jmix.models.epidemic.base import Epidemic
 from jmix.parameters import replace
 from jmix.solve.marks import first_marks
-from jmix.solve.problem import Iteration, Marks, Outputs, Peak, Problem, Signals
+from jmix.solve.problem import Evolution, Iteration, Marks, Outputs, Peak, Problem, Signals
 from jmix.solve.reading import reads
 from jmix.solve.tally import Tally, counts
 from jmix.solve.tangents import movable, with_slopes
@@ -172,7 +172,7 @@ class _OverTime(Recording):
 
     def report(self, time: Scalar, state: Counted, marks: Marks | None) -> Outputs:
         # A probe has no solver around it, and so sees this instant alone.
-        marks = marks or first_marks(self, time, state)
+        marks = marks or first_marks(cast(Evolution, self), time, state)
         end, found = self._instant(time, state), {}
         for name, output in self.outputs:
             if output.needs is Needs.TIMES:

@@ -188,14 +188,14 @@ def fit(
 
     out = output_folder(out)
     FIT.check_place(out, files_among(*counts, links), overwrite=overwrite)
-    shared = {
+    shared: dict[str, Any] = {
         "select": select,
         "groups_sheet": groups_sheet,
         "encoding": encoding,
         "decimal": decimal,
     }
     of_diaries = _given(setting=setting, weights=weights, missing_ages=missing_ages)
-    of_tables = _given(
+    of_tables: dict[str, Any] = _given(
         values=values != "counts" and values,
         two_sex=two_sex,
         female_groups=female_groups,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from typing import Any
 
 from jmix import kinds
 from jmix.fit.result import Fit, Report
@@ -29,7 +30,7 @@ def load_fit(folder: str | os.PathLike[str]) -> Fit:
     for number, about in enumerate(report["surveys"]):
         prefix = f"survey_{number}_"
         own = [name for name in arrays if name.startswith(prefix)]
-        fields = {name.removeprefix(prefix): arrays.pop(name) for name in own}
+        fields: dict[str, Any] = {name.removeprefix(prefix): arrays.pop(name) for name in own}
         for name, value in about.items():
             fields[name] = tuple(value) if isinstance(value, list) else value
         surveys.append(Survey(**fields))

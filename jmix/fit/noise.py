@@ -89,7 +89,7 @@ class Poisson(Noise):
         return _at_own_mean(counts)
 
     def draw(self, random: np.random.Generator) -> np.ndarray:
-        return random.poisson(self.mean)
+        return np.asarray(random.poisson(self.mean))
 
 
 class NegativeBinomial(Noise):

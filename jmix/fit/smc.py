@@ -173,6 +173,6 @@ class _Particles:
         log_odds += ((self.scores**2).sum(axis=1) - (proposed**2).sum(axis=1)) / 2
         accepted = -self.random.exponential(size=count) < log_odds
         self.scores[accepted], self.values[accepted] = proposed[accepted], values[accepted]
-        fresh, local = (accepted[own].sum() / max(own.sum(), 1) for own in (is_fresh, ~is_fresh))
+        fresh, local = (accepted[own].sum() / own.sum().clip(1) for own in (is_fresh, ~is_fresh))
         self.fresh_share = float(np.clip(3 * fresh, 0.1, 0.9))
         self.step_size = float(np.clip(self.step_size * np.exp(2 * (local - 0.3)), 1e-4, 1))

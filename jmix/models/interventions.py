@@ -3,7 +3,7 @@
 import abc
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeGuard, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -216,7 +216,7 @@ class Override(Change):
         """It may change what holds only at time 0 too."""
 
 
-def _is_known(time: Scalar | None) -> bool:
+def _is_known(time: Scalar | None) -> TypeGuard[Scalar]:
     return time is not None and is_concrete(time) and np.ndim(time) == 0
 
 

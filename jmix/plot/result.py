@@ -213,7 +213,9 @@ def _scenarios(result: xr.Dataset, sample: xr.Dataset, outputs: Sequence[str]) -
         if np.allclose(values, values[:, :1], 1e-9, 0):
             continue
         pull = functools.partial(_pull, y=np.diff(paired(sample, name)[:, [0, -1]])[:, 0])
-        against = [*mixing, *sorted(inputs, key=pull, reverse=True)[:1]] or [None]
+        against: list[tuple[str, Series] | None]
+        against = [*mixing, *sorted(inputs, key=pull, reverse=True)[:1]]
+        against = against or [None]
         drawn: list[Panel] = [
             functools.partial(scenarios.changes, sample=sample, output=name, x=x) for x in against
         ]

@@ -36,11 +36,11 @@ def changes(axes: Axes, sample: xr.Dataset, output: str, x: tuple[str, Series] |
     """Each member's change from its own baseline, against an input or else as a strip."""
     values, names = paired(sample, output), scenario_names(sample)
     few, jitter = len(values) < 200, np.random.default_rng(0).uniform(-0.3, 0.3, len(values))
-    for place, name in enumerate(names[1:], 1):
+    for place in range(1, len(names)):
         xs = x[1] if x else place + jitter * (len(values) > 1)
-        style = {"s": 14 if few else 5, "alpha": 0.9 if few else 0.35, "linewidths": 0}
+        size, alpha = (14, 0.9) if few else (5, 0.35)
         change = values[:, place] - values[:, 0]
-        axes.scatter(xs, change, color=_colour(place), label=name, rasterized=True, **style)
+        axes.scatter(xs, change, size, _colour(place), alpha=alpha, linewidths=0, rasterized=True)
     axes.axhline(0, color=_colour(0), linewidth=0.8)
     under = f"\nunder {names[1]}" if x and len(names) == 2 else ""
     axes.set_ylabel(f"change in {_title(sample, output)}{under}")

@@ -54,7 +54,7 @@ def lowest(values: ByScenario) -> ByScenario:
 
 class Pairs(NamedTuple):
     # Of the members that have the output in every scenario.
-    count: int
+    members: int
     wins: Float[np.ndarray, "scenario"]
     sample: ByScenario
 

@@ -15,7 +15,7 @@ from jmix.results.runs import read_runs
 
 def own_files(folder: Path, layout: Layout) -> list[str]:
     """The files in a folder that belong to a result of this layout. The marks come first."""
-    keys = []
+    keys: list[str] = []
     for name in sorted(layout.arrays, key=lambda name: name != "status"):
         keys += _numbered(folder, f"{name}/c", layout, len(layout.arrays[name].shape))
     if layout.arrays:

@@ -76,7 +76,7 @@ def last_marks(
     signals = problem.signal(time, state)
     assert signals is not None
     peak, rise = reached(marks, time, signals)
-    if peak:
+    if peak and signals.peaking is not None:
         near = peak.value - signals.peaking <= 10 * settings.rtol * jnp.abs(peak.value)
         peak = Peak(peak.value, jnp.where((peak.time > 0) & near, time, peak.time))
     return Marks(peak, rise)

@@ -64,7 +64,8 @@ class Builder:
                 )
             return table
         kind = model_class(table, self.reader)
-        table = {key: value for key, value in table.items() if key not in ("kind", *LABELS)}
+        keys = _as_table("model", table)
+        table = {key: value for key, value in keys.items() if key not in ("kind", *LABELS)}
         # The model's own tables are read first, so that they set the order of the groups.
         values = self._fields("model", kind, table, "", {})
         if issubclass(kind, Epidemic) and kind.takes_r0 and "r0" in (*table, *self.varied):
@@ -85,9 +86,9 @@ class Builder:
         ]
         return kind(**values, interventions=changes) if changes else model
 
-    def mixing(self, table: object, prefix: str, *, two_sex: bool) -> eqx.Module:
+    def mixing(self, table: object, prefix: str, *, two_sex: bool) -> Module:
         check_nesting(prefix.count("parts."))
-        if isinstance(table, eqx.Module):
+        if isinstance(table, Module):
             return table
         table = {"kind": "general"} | _as_table("mixing", table)
         lenders = {

@@ -66,9 +66,10 @@ def drawing(spec: RangeSpec, typical: Model, labels: Labels) -> Drawing:
         raise InputError("activity: no partnerships form, so there is no mixing to draw. Raise it.")
     if isinstance(layered := typical.mixing, Layered):
         whole = replace(typical, {("mixing",): Observed(layered.affinity, layered.supply)})
-        draws, plain, name = drawing(spec, whole, labels)
-        drawn = {("affinity",): plain.affinity, ("supply",): lookup(plain, ("supply",))}
-        return Drawing(draws, replace(layered, drawn), name)
+        plain = drawing(spec, whole, labels)
+        paths = ("affinity",), ("supply",)
+        drawn = replace(layered, {path: lookup(plain.mixing, path) for path in paths})
+        return plain._replace(mixing=drawn)
     typical = typical.with_transmission()
     one_sex, total = not typical.two_sex, by_chance.sum()
     rows, columns = _sides(typical, by_chance / total, one_sex=one_sex)

@@ -50,6 +50,7 @@ def members(spec: Spec, written: Spec, reader: Reader) -> Members:
     _check_design(spec)
     formulas = {key: Formula.parse(key, text) for key, text in spec.derive.items()}
     from_file = spec.design.file is not None
+    stacks: Mapping[str, Values]
     if posterior := named_posterior(spec.design.file, reader):
         stacks = draws_of(posterior, list(map(base_name, formulas)))
     else:

@@ -49,6 +49,6 @@ def ready_for(posterior: Posterior, model: Model, groups: Labels) -> Model:
         raise InputError("file: the posterior's mixing does not fit this model. Use the same kind.")
     mixing = kinds.rebuild(table, two_sex=model.two_sex)
     if isinstance(model.mixing, Layered):
-        drawn = {(key,): np.asarray(table[key]) for key in ("affinity", "supply")}
-        mixing = replace(model.mixing, drawn)
+        keys = "affinity", "supply"
+        mixing = replace(model.mixing, {(key,): np.asarray(table[key]) for key in keys})
     return replace(model, {("mixing",): mixing})

@@ -54,7 +54,8 @@ class Protection(Mixed):
         if any(share is None for share in shares) or not is_concrete(shares):
             return
         # A wrong shape has a message of its own.
-        if len({np.shape(share) for share in shares} - {()}) < 2 and self._overfull():
+        shapes = {np.shape(share) for share in shares if share is not None} - {()}
+        if len(shapes) < 2 and self._overfull():
             raise InputError(f"initial_immunity: {_OVERFULL}")
 
     def check_equations(self) -> None:
@@ -91,6 +92,7 @@ class Protection(Mixed):
         return replace(self, {(name,): None for name in NEUTRAL if self._given(name) is not None})
 
     def _overfull(self) -> Flag:
+        assert self.initial_immunity is not None
         total = self._initial_prevalence() + self.initial_immunity
         return (total > 1 + 2 * jnp.finfo(total.dtype).eps).any()
 

@@ -103,7 +103,7 @@ class Function:
 
     def scalar(self, value: float) -> str:
         # LLVM spells a float32 as the float64 that equals it.
-        return "0x" + struct.pack(">d", self.precision.type(value)).hex()
+        return "0x" + struct.pack(">d", float(np.array(value, self.precision))).hex()
 
     def repeated(self, kind: str, scalar: int | str) -> str:
         """A constant in every lane."""
