@@ -53,6 +53,7 @@ def mixings(jmix):
         jmix.General(square),
         jmix.Observed(square, levels),
         jmix.Observed(square, levels, square),
+        jmix.Layered(square, levels, portions={"home": square}, weights={"home": 1}),
         jmix.Proportionate(),
         jmix.Preferred(0.5),
         jmix.Preferred(levels),

@@ -213,13 +213,15 @@ class Pairs(Protection, TwoSexRates, kind="pairs"):
 
         return self._generations(jacobian(True), jacobian(False))
 
-    def _generations(self, of_men: Square, of_women: Square) -> Square:
+    def _generations(self, of_men: Square, of_women: Square) -> Float[Array, "case case"]:
         """Follows one infected person, single or paired, from the pair that infected them."""
         couples = len(self.male_population), len(self.female_population)
         lengths = [*couples, *[math.prod(couples)] * 3]
         M, F, Fm, fM, FM = np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])
 
-        def caused(jacobian: Square, single: np.ndarray, alone_infected: np.ndarray) -> Square:
+        def caused(
+            jacobian: Square, single: np.ndarray, alone_infected: np.ndarray
+        ) -> Float[Array, "pair pair"]:
             life = np.concatenate([single, alone_infected, FM])
             time_spent = solve(-jacobian[np.ix_(life, life)], jnp.eye(len(life))[:, -len(FM) :])
             return not_negative(

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jmix.arrays import Flag, Rate, Time, is_concrete
 from jmix.errors import InputError
@@ -17,6 +17,9 @@ from jmix.models.epidemic.base import defines
 from jmix.models.epidemic.mixed import Mixed
 from jmix.parameters import BY_GROUP, NUMBER, parameter, replace
 from jmix.status import Status
+
+# A field holds a NumPy array until the model is traced.
+Given = Float[Array | np.ndarray, "*#group"]
 
 # What each optional parameter amounts to when it is left out.
 NEUTRAL = {"initial_immunity": 0.0, "susceptibility": 1.0, "imported": 0.0}
@@ -70,11 +73,11 @@ class Protection(Mixed):
                 "susceptibility in its place, or choose an SIR model."
             )
 
-    def _initial_prevalence(self) -> Rate:
+    def _initial_prevalence(self) -> Given:
         # One sex and two each declare it, in its place among their own fields.
         return self.initial_prevalence  # type: ignore[attr-defined]
 
-    def _given(self, name: str) -> Rate | None:
+    def _given(self, name: str) -> Given | None:
         """One of the parameters in NEUTRAL, if it is given and means what it does here."""
         return None if name in self.redefined else getattr(self, name, None)
 
