@@ -9,7 +9,7 @@ from benchmarks.harness import Target, finish, header, in_turn, row
 from benchmarks.mixings import whole_run
 
 SWEEPS = Path(__file__).parents[1] / "sweeps"
-MEMBERS = 2**14
+MEMBERS = 2**12
 
 
 def closure_study() -> dict[str, Any]:
