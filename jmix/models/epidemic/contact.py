@@ -97,7 +97,9 @@ class ContactModel(Protection):
     def at_risk(self, state: State) -> ByGroup:
         """u S: the susceptible, weighted by how easily they are infected."""
         weight = self._given("susceptibility")
-        return state["susceptible"] if weight is None else weight * state["susceptible"]
+        return jnp.asarray(
+            state["susceptible"] if weight is None else weight * state["susceptible"]
+        )
 
     def force_of_infection(self, time: Time, state: State) -> ByGroup:
         """The rate at which partners infect a wholly susceptible person."""

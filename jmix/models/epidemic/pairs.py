@@ -74,8 +74,9 @@ class Pairs(Protection, TwoSexRates, kind="pairs"):
 
     def _transmission(self) -> tuple[CoupleRate, CoupleRate]:
         """The rates at which a man and a woman are infected by a partner."""
-        if (weight := self._given("susceptibility")) is None:
+        if (given := self._given("susceptibility")) is None:
             return self.female_to_male, self.male_to_female
+        weight = jnp.asarray(given)
         men, women = self.split(weight) if weight.ndim else (weight, weight)
         return _rows(men) * self.female_to_male, women * self.male_to_female
 
