@@ -6,6 +6,7 @@ norm wobbles with the pair's phase, so its derivative does not converge.
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex
 
 from jmix.arrays import Flag, Scalar, nan_unless
@@ -16,12 +17,19 @@ Eigenvalue = Complex[Array, ""]
 Projector = Complex[Array, "n n"]
 
 
+@sequential_vmap
+def _eig(matrix: Square) -> tuple[Complex[Array, "n"], Projector, Projector]:
+    """One matrix at a time: LAPACK's batches wait on XLA's threads, and deadlock on few cores."""
+    values, left, right = jax.lax.linalg.eig(matrix)
+    return values, left, right
+
+
 def _spectrum(matrix: Square) -> tuple[Complex[Array, "n"], Projector, Projector, Scalar]:
     """The eigenvalues (NaN unless proved), left and right vectors, and the gap that is a tie."""
     eps = jnp.finfo(matrix.dtype).eps
     finite = jnp.all(jnp.isfinite(matrix))
     matrix = jnp.where(finite, matrix, 0)
-    values, left, right = jax.lax.linalg.eig(matrix)
+    values, left, right = _eig(matrix)
     norm = jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
     proved = finite & (jnp.max(jnp.abs(matrix @ right - right * values)) <= eps**0.6 * norm)
     return nan_unless(proved, values), left, right, eps**0.6 * norm
