@@ -87,6 +87,7 @@ from .models.mating import Mating as Mating
 from .parameters import parameter as parameter
 from .plot.fit import plot_fit as plot_fit
 from .plot.result import plot_result as plot_result
+from .results.inputs import restore_inputs as restore_inputs
 from .results.sensitivity import sensitivity_indices as sensitivity_indices
 from .results.summary import summarise as summarise
 from .status import Status as Status

@@ -16,6 +16,7 @@ from jmix.plot.panels import Series, words
 from jmix.plot.sensitivity import bars, over_entries
 from jmix.results.comparison import baseline, compared, paired, scenario_names
 from jmix.results.coverage import attribute
+from jmix.results.inputs import with_any_inputs
 from jmix.results.opening import ResultSource, named, open_result
 from jmix.results.sensitivity import has_indices, index_names, sensitivity_indices
 from jmix.sweep.sample import sample_members, with_outputs
@@ -58,7 +59,7 @@ def plot_result(
     """
     if kind not in ("overview", *_NEEDS):
         raise InputError(f"kind: unknown choice {kind!r}. {suggest(kind, ['overview', *_NEEDS])}")
-    result = open_result(result)
+    result = with_any_inputs(open_result(result))
     recorded = named(result, "output")
     outputs = [outputs] if isinstance(outputs, str) else outputs
     for name in outputs or ():
@@ -293,7 +294,7 @@ def _sensitivity(result: xr.Dataset, outputs: Sequence[str]) -> list[Row]:
         for each in json.loads(result.attrs["factors"])
         if each["parameter"] == "affinity" and len(each["entries"]) == 1
     ]
-    if entries and result["affinity"].ndim == 3:
+    if entries and "affinity" in result and result["affinity"].ndim == 3:
         draw = functools.partial(
             over_entries, found=found, factors=entries, like=result["affinity"].isel(member=0)
         )

@@ -14,6 +14,7 @@ from jmix.errors import InputError
 from jmix.parameters import Dims
 from jmix.paths import PathName, local_path
 from jmix.results.files import partial, writing
+from jmix.results.inputs import with_any_inputs
 from jmix.results.opening import ResultSource, blocks, named, open_result
 from jmix.tables.labelled import as_text
 
@@ -28,7 +29,7 @@ def export(source: ResultSource, out: PathName, *, overwrite: bool = False) -> l
     has the same further dimensions shares a table in long form, such as `NAME_by_group.csv`.
     Matrices among the inputs are left out, since they can outweigh all else a thousandfold.
     """
-    result, out = open_result(source), local_path(out)
+    result, out = with_any_inputs(open_result(source)), local_path(out)
     write = {".csv": _write_csv, ".parquet": _write_parquet}.get(out.suffix.lower())
     if write is None:
         raise InputError(f"{out}: give a name that ends in .csv or .parquet.")

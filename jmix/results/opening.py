@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr.storage
 from zarr.buffer import cpu
@@ -80,7 +81,11 @@ class _Buffers(Mapping[str, Any]):
 def open_files(files: Mapping[str, bytes]) -> xr.Dataset:
     """The files of a zarr store, as a Dataset that loads nothing until asked."""
     buffers: Any = _Buffers(files)
-    return _open(zarr.storage.MemoryStore(buffers, read_only=True))
+    result = _open(zarr.storage.MemoryStore(buffers, read_only=True))
+    if "left_out" in result.attrs:
+        # Members that are selected or sorted must still be known, for their inputs to be made.
+        return result.assign_coords(member=pd.RangeIndex(result.sizes["member"]))
+    return result
 
 
 def _open(store: Any) -> xr.Dataset:

@@ -13,6 +13,7 @@ from jmix.analysis import indices
 from jmix.design.sensitivity import MORRIS_STEP
 from jmix.errors import InputError
 from jmix.results.comparison import scenario_names
+from jmix.results.inputs import restore_inputs
 from jmix.results.opening import ResultSource, blocks, named, open_result
 from jmix.status import Status
 from jmix.text import align
@@ -104,6 +105,8 @@ def sensitivity_indices(result: ResultSource, *, confidence: float = 0.95) -> xr
             "result: it is not finished, or is damaged. Run the same command again, or the "
             "remaining shards."
         )
+    if method in ("prcc", "derivative"):
+        result = restore_inputs(result)
     names = [name for name in named(result, "output") if result[name].ndim == 1]
     # What does not come out finite is withheld.
     with np.errstate(all="ignore"):

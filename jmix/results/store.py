@@ -22,6 +22,7 @@ from jmix.errors import InputError, warn
 from jmix.kinds import OPAQUE
 from jmix.results.chunks import Chunks
 from jmix.results.files import partial, write_files, writing
+from jmix.results.inputs import check_same_inputs, checksums
 from jmix.results.layout import FORMAT_VERSION, SPARE, Layout, find_layout, read_layout
 from jmix.results.opening import open_chunks, open_files
 from jmix.results.replacing import check_replaceable, replace
@@ -34,12 +35,12 @@ _CHUNK_BYTES = 2**25
 _PACKAGES = ("jmix", "jax", "diffrax", "llvmlite", "numpy", "scipy")
 
 
-def member_bytes(study: Study) -> int:
-    """What one member takes, in memory and on disk."""
+def member_bytes(study: Study, *, stored: bool = False) -> int:
+    """What one member takes while its chunk is computed, or else once it is `stored`."""
     return sum(
         np.dtype(variable.dtype).itemsize
         * math.prod(len(study.coordinates[d]) for d in variable.dims)
-        for variable in study.variables.values()
+        for variable in (study.variables if stored else study.computed).values()
     )
 
 
@@ -134,7 +135,7 @@ class OnDisk(Store):
 
 def in_memory(study: Study, chunk: int | None) -> InMemory:
     """An empty result in memory."""
-    needed = study.design.size * member_bytes(study)
+    needed = study.design.size * member_bytes(study, stored=True)
     if hasattr(os, "sysconf") and 2 * needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf(
         "SC_PHYS_PAGES"
     ):
@@ -172,6 +173,7 @@ def on_disk(
     layout = read_layout(folder)
     _check_same(study, json.loads(layout.attributes["spec"]), folder)
     _check_variables(study, layout, folder)
+    check_same_inputs(study, layout.attributes)
     store = OnDisk(folder, _mend(study, layout, folder))
     missing = store.missing(shard)
     _check_room(study, store, len(missing))
@@ -265,6 +267,8 @@ def _create(study: Study, chunk: int) -> Layout:
         "chunk_size": chunk,
         **{name: json.dumps(value) for name, value in study.attributes().items()},
     }
+    if left_out := checksums(study):
+        attributes["left_out"] = json.dumps(left_out)
     files: dict[str, Any] = {}
     store = zarr.storage.MemoryStore(files)
     root = zarr.create_group(store, zarr_format=3, attributes=attributes)
@@ -303,7 +307,8 @@ def _create(study: Study, chunk: int) -> Layout:
 
 
 def _check_room(study: Study, store: OnDisk, chunks: int) -> None:
-    needed = chunks * (store.chunk * member_bytes(study) + 4096 * (len(study.variables) + 1))
+    each = store.chunk * member_bytes(study, stored=True) + 4096 * (len(study.variables) + 1)
+    needed = chunks * each
     nearest = next(place for place in (store.folder, *store.folder.parents) if place.exists())
     free = shutil.disk_usage(nearest).free
     if needed > free:

@@ -10,7 +10,7 @@ import jax
 
 from jmix.analysis.ensemble import Inputs, Recorder
 from jmix.analysis.simulate import check_model
-from jmix.errors import InputError, warn
+from jmix.errors import InputError, suggest, warn
 from jmix.models.base import Labels
 from jmix.parameters import FreeNumbers, declared, lookup
 from jmix.spec.chain import Chain
@@ -100,6 +100,10 @@ def _study(written: Spec, reader: Reader) -> Study:
             likelihood = Likelihood.of(observations, run.recorder, spec.solve)
         likelihood.check(probes)
         runs[name] = run._replace(likelihood=likelihood)
+    for name in spec.record.inputs if isinstance(spec.record.inputs, list) else ():
+        if name not in probes:
+            choices = suggest(name, probes) if probes else "Delete this key."
+            raise InputError(f"inputs: {name!r} does not vary. {choices}")
     record = spec.record.model_dump(
         mode="json", exclude={"outputs", "times"}, exclude_defaults=True
     )

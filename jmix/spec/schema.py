@@ -46,6 +46,7 @@ class RecordSpec(SpecTable):
     with_respect_to: list[str] | None = None
     critical: dict[str, tuple[Number, Number]] = pydantic.Field(default_factory=dict)
     crossings: dict[str, Any] = pydantic.Field(default_factory=dict)
+    inputs: pydantic.StrictBool | list[str] = True
 
 
 class ScenarioSpec(SpecTable):
@@ -140,6 +141,8 @@ def _explain(error: ErrorDetails) -> str:
         return f"{path[1]}: {key} needs two finite numbers. Write {{ {key} = [low, high] }}."
     if path[:2] == ["record", "critical"]:
         return "critical: give each parameter the range to search, as in { transmission = [0, 2] }."
+    if path[:2] == ["record", "inputs"]:
+        return 'inputs: give true, false, or the names of those to store, as in ["recovery"].'
     if path[0] == "derive" and len(path) == 2:
         return f'{key}: got {error["input"]!r}. Give a formula in quotes, as in "1 / days".'
     if path[0] == "vary" and _table_at(path) is PriorSpec and len(path) == 3:

@@ -90,15 +90,20 @@ class Study:
         """The baseline's."""
         return self.runs[BASELINE].recorder
 
+    def inputs(self, start: int, stop: int) -> Inputs:
+        """The drawn and the derived inputs of the members from `start` up to `stop`."""
+        return self.chain.derived(self.design.inputs(start, stop))
+
     def compute(self, start: int, stop: int, threads: int | None = None) -> Results:
         """Everything that is stored of the members from `start` up to `stop`."""
-        inputs, each = self.chain.derived(self.design.inputs(start, stop)), []
+        inputs, each = self.inputs(start, stop), []
         for run in self.runs.values():
             results = run.results(inputs, stop - start, threads)
             each.append(results | self.chain(inputs, results, run.names))
         if self.scenarios:
             each = [{name: np.stack([own[name] for own in each], axis=1) for name in each[0]}]
-        return inputs | self.design.marks(start, stop) | each[0]
+        stored = {name: values for name, values in inputs.items() if name in self.variables}
+        return stored | self.design.marks(start, stop) | each[0]
 
     def attributes(self) -> dict[str, object]:
         """What a result keeps beside its spec, for its summary and its figures."""
@@ -126,6 +131,18 @@ class Study:
     @functools.cached_property
     def variables(self) -> dict[str, Variable]:
         """The result's variables. `status` comes last, since it marks the others as written."""
+        return {name: own for name, own in self.computed.items() if name not in self.left_out}
+
+    @functools.cached_property
+    def left_out(self) -> dict[str, Variable]:
+        """The inputs that are not stored."""
+        if (kept := self.record.get("inputs", True)) is True:
+            return {}
+        return {name: self.computed[name] for name in self.all_probes if name not in (kept or ())}
+
+    @functools.cached_property
+    def computed(self) -> dict[str, Variable]:
+        """All that a chunk holds while it is in memory."""
         recorder, variables = self.recorder, {}
         lead = ("scenario",) if self.scenarios else ()
 
@@ -160,7 +177,7 @@ class Study:
         for output in self.recorder.outputs.values():
             sizes |= dict(zip(output.dims[::-1], output.shape[::-1], strict=False))
         for dim in dict.fromkeys(
-            dim for variable in self.variables.values() for dim in variable.dims
+            dim for variable in self.computed.values() for dim in variable.dims
         ):
             if dim == "time" and self.recorder.settings:
                 found[dim] = np.array(self.recorder.settings.times)

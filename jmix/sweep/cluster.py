@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from jmix.errors import InputError, warn
+from jmix.results.inputs import check_same_inputs
 from jmix.results.store import OnDisk
 from jmix.solve.cache import own_copy
 from jmix.solve.workers import platform
@@ -72,6 +73,7 @@ class _Job(distributed.WorkerPlugin):
                 if self._source:
                     run_source(self._source)
                 study, store = pickle.loads(self._packed)
+                check_same_inputs(study, store.layout.attributes)
                 self._unpacked = as_begun(study, store, is_worker=True), store
             return self._unpacked
 

@@ -50,7 +50,8 @@ def with_outputs(sample: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     """
     spec = json.loads(sample.attrs["spec"])
     missing = [name for name in names if name not in sample]
-    if not missing or not is_portable(spec):
+    has_inputs = all(name in sample for name in attribute(sample, "left_out"))
+    if not (missing and has_inputs and is_portable(spec)):
         return sample
     from jmix.sweep.run import run
 
