@@ -13,7 +13,7 @@ from jmix.analysis.outputs import Needs, Observe, Output, Parameter, Property
 from jmix.errors import InputError, suggest
 from jmix.models.base import Family, Model, State
 from jmix.parameters import Dims
-from jmix.solve.reading import reads
+from jmix.reading import reads
 
 # The output r0 goes by this name where the input r0 varies, and so is stored too.
 _REALISED_R0 = "realised_r0"

@@ -18,9 +18,9 @@ from jmix.arrays import ByGroup, Scalar, nan_unless, smaller, smooth_only_if
 from jmix.models.base import Model, State, Stepwise
 from jmix.models.epidemic.base import Epidemic
 from jmix.parameters import replace
+from jmix.reading import reads
 from jmix.solve.marks import first_marks
 from jmix.solve.problem import Evolution, Iteration, Marks, Outputs, Peak, Problem, Signals
-from jmix.solve.reading import reads
 from jmix.solve.tally import Tally, counts
 from jmix.solve.tangents import movable, with_slopes
 from jmix.status import Status

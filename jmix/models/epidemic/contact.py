@@ -10,9 +10,11 @@ import abc
 import functools
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 
 from jmix.arrays import ByGroup, Matrix, Rate, Time, fractions, not_negative, ratio
+from jmix.errors import InputError
 from jmix.models.base import State
 from jmix.models.epidemic.base import generations, jacobian_among, resting_population
 from jmix.models.epidemic.protection import Protection
@@ -20,6 +22,8 @@ from jmix.models.interventions import Series
 from jmix.numerics.linear import Square
 from jmix.numerics.roots import resting_state
 from jmix.parameters import BY_GROUP, NUMBER, Path, lookup, option, parameter, replace
+from jmix.reading import reads
+from jmix.text import shortened
 
 
 class Rates(NamedTuple):
@@ -54,10 +58,8 @@ class ContactModel(Protection):
             cls.has_closed_forms = False
         if written & {"vector_field", "incidence", "force_of_infection", "contacts"}:
             cls.has_closed_forms = False
-            # With a state of its own, which compartments hold infection is not known.
-            if "initial_state" not in written:
-                for name in _DERIVED.keys() - written:
-                    setattr(cls, name, _DERIVED[name])
+            for name in _DERIVED.keys() - written:
+                setattr(cls, name, _DERIVED[name])
 
     @abc.abstractmethod
     def rates(self) -> Rates:
@@ -229,9 +231,36 @@ class Immunity(ContactModel):
         return state | {"susceptible": left, "recovered": state["recovered"] + share * people}
 
 
+def _unknown_compartments(model: ContactModel) -> list[str]:
+    """Those of a subclass's own state of which jmix cannot tell whether they hold infection.
+
+    One that the built-in compartments' equations never read, such as a running total, is harmless.
+    """
+    if type(model).initial_state.__module__.startswith("jmix."):
+        return []
+    start = jax.tree.map(jnp.asarray, model.initial_state())
+    usual = ContactModel.disease_free_state(model)
+    if odd := [key for key in usual if key not in start or start[key].shape != usual[key].shape]:
+        return [key for key in start if key not in usual] or odd
+
+    def change(state: State) -> list[ByGroup]:
+        rates = model.vector_field(jnp.zeros(()), state)
+        return [rates[name] for name in usual]
+
+    (read,) = reads(change, start)
+    return [name for name in start if read[name] and name not in usual]
+
+
 def _jacobian(model: ContactModel, time: Time, state: State) -> Square:
+    if unknown := _unknown_compartments(model):
+        raise InputError(
+            f"model: {type(model).__name__} has compartments of its own ({shortened(unknown)}), "
+            "so the built-in R0, growth rate and effective reproduction number are not its. "
+            "Subclass jmix.Compartments in its place and name the infected_compartments, or "
+            "record only other outputs."
+        )
     flow = functools.partial(model.vector_field, jnp.asarray(time))
-    return jacobian_among(model.infected_names, flow, state)
+    return jacobian_among(model.infected_names, flow, model.initial_state() | state)
 
 
 def _generations(model: ContactModel, time: Time, healthy: State) -> Square:
@@ -261,8 +290,16 @@ def _effective_next_generation(model: ContactModel, time: Time, state: State) ->
 def _disease_free_state(model: ContactModel) -> State:
     model = model.wholly_susceptible()
     start = ContactModel.disease_free_state(model)
-    people, flow = model.people_and_flow(start)
-    healthy = {name: people[name] for name in people if name not in model.infected_names}
+    if _unknown_compartments(model):
+        # It is of use only to a `next_generation` that the subclass has written for itself.
+        return start
+    own = model.initial_state()
+    total = sum(own[name] for name in start)
+    # Where no one is replaced, the groups keep the sizes that the initial state gives them.
+    people = jnp.where(model.rates().removal > 0, start["susceptible"], total)
+    start |= {"susceptible": jnp.where(jnp.isnan(start["susceptible"]), jnp.nan, people)}
+    _, flow = model.people_and_flow(own | start)
+    healthy = {name: start[name] for name in start if name not in model.infected_names}
     return start | resting_state(flow, healthy, first_step=1e3)
 
 

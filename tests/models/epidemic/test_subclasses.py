@@ -43,3 +43,37 @@ def test_a_subclass_that_changes_no_equation_keeps_the_closed_form():
             return "mine"
 
     assert Named(**GIVEN, r0=2).r0_power() == 1
+
+
+class Isolating(jmix.SIR):
+    """The infected also leave for isolation, at the rate 3, and are counted as they do."""
+
+    def initial_state(self):
+        state = super().initial_state()
+        return state | {"isolated": jnp.zeros_like(state["infected"])}
+
+    def vector_field(self, time, state):
+        change, found = super().vector_field(time, state), 3 * state["infected"]
+        left = found - state["isolated"]
+        return change | {"infected": change["infected"] - found, "isolated": left}
+
+
+def test_a_state_of_its_own_does_not_bring_back_the_closed_form():
+    outputs = ["r0", "growth_rate"]
+    found = jmix.simulate(Isolating(**GIVEN, transmission=1), outputs=outputs)
+    assert [found[name] for name in outputs] == pytest.approx([8 / (1 + 3), 8 - (1 + 3)])
+
+
+def test_r0_is_refused_where_an_added_compartment_may_hold_infection():
+    class Leaky(Isolating):
+        def force_of_infection(self, time, state):
+            return self.contacts(time, state, state["infected"] + state["isolated"] / 2)
+
+    class ByHand(Leaky):
+        def next_generation(self, rest):
+            return jnp.array([[5.0]])
+
+    for model in (Leaky(**GIVEN, transmission=1), Leaky(**GIVEN, r0=2)):
+        with pytest.raises(jmix.InputError, match=r"Leaky .*\(isolated\).*jmix.Compartments"):
+            jmix.simulate(model, outputs=["r0"])
+    assert jmix.simulate(ByHand(**GIVEN, transmission=1), outputs=["r0"])["r0"] == 5
