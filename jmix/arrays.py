@@ -1,5 +1,9 @@
 """Names for common array shapes, and arithmetic that keeps gradients finite."""
 
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +16,24 @@ ByGroup = Float[Array, "group"]
 Matrix = Float[Array, "group partner_group"]
 # One number for all groups, or one for each.
 Rate = Float[Array, "*#group"]
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+def full_products(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """The function with every digit in its matrix products.
+
+    Left to itself, a recent GPU keeps only three digits of each float32 factor. A custom rule for
+    derivatives needs this too, since JAX may trace it after the function has returned.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **options: Arguments.kwargs) -> Answer:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **options)
+
+    return call
 
 
 @jax.custom_jvp

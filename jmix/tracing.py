@@ -17,15 +17,14 @@ import re
 import types
 import uuid
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-Arguments = ParamSpec("Arguments")
-Answer = TypeVar("Answer")
+from jmix.arrays import Answer, Arguments, full_products
 
 # `with edition(digest):` compiles apart from all other digests. None stands for jmix's own code.
 edition = jax.make_user_context(None)
@@ -123,7 +122,7 @@ def fresh_jit(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answ
 
     `function` must not pass the user's objects on to a jitted function, whose trace would be old.
     """
-    compiled = eqx.filter_jit(function)
+    compiled = eqx.filter_jit(full_products(function))
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **options: Arguments.kwargs) -> Answer:

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jmix.analysis.catalogue import choose_outputs
 from jmix.analysis.gradients import Gradients
 from jmix.analysis.recording import Iterates, Snapshot, Trajectory, recordings, with_status
-from jmix.arrays import is_concrete, smooth_only_if
+from jmix.arrays import full_products, is_concrete, smooth_only_if
 from jmix.errors import InputError
 from jmix.models.base import Model, Stepwise
 from jmix.parameters import check_parameters
@@ -170,6 +170,7 @@ def simulate(
 
 
 @eqx.filter_jit
+@full_products
 def _simulate(
     snapshot: Snapshot,
     trajectory: Trajectory | Iterates | None,

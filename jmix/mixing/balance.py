@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jmix.arrays import Scalar, floats, fractions, is_concrete, ratio
+from jmix.arrays import Scalar, floats, fractions, full_products, is_concrete, ratio
 from jmix.errors import InputError
 from jmix.mixing.two_sex import Couples, Men, Women
 
@@ -43,6 +43,7 @@ def by_affinity(
     )
 
 
+@full_products
 def balance_supplies(
     male_population: Float[ArrayLike, "male_group"],
     female_population: Float[ArrayLike, "female_group"],

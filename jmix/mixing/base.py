@@ -14,6 +14,7 @@ from jmix.arrays import (
     Rate,
     Time,
     floats,
+    full_products,
     is_concrete,
     nan_unless,
     not_negative,
@@ -78,6 +79,7 @@ class Mixing(MixingRule):
         """p. Where none is valid: a ValueError that says why, or NaN under jit, vmap and grad."""
         return checked_formula(self, floats(supply), time)
 
+    @full_products
     def apply(
         self, supply: Float[ArrayLike, "group"], values: Float[ArrayLike, "group"], time: Time = 0.0
     ) -> ByGroup:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jmix.arrays import ByGroup, Matrix, Time, floats, fractions
+from jmix.arrays import ByGroup, Matrix, Time, floats, fractions, full_products
 from jmix.mixing.axioms import check_square
 from jmix.mixing.base import MixingRule, checked_formula
 from jmix.mixing.families import General
@@ -116,6 +116,7 @@ def mixing_vjp(
     )
 
 
+@full_products
 def own_effects(affinity: Matrix, supply: ByGroup) -> Matrix:
     """dp_ij / dphi_ij: how an affinity moves its own entry of p."""
     weight, relative, share = _factors(affinity, supply)
@@ -123,6 +124,7 @@ def own_effects(affinity: Matrix, supply: ByGroup) -> Matrix:
     return weight * (jnp.outer(own, own) + jnp.where(jnp.eye(len(share), dtype=bool), 0, across))
 
 
+@full_products
 def mixing_derivatives(
     mixing: MixingRule, *supplies: Float[ArrayLike, "group"], time: Time = 0.0
 ) -> dict[str, Float[Array, "group partner_group ..."]]:

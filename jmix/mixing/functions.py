@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jmix.arrays import ByGroup, Matrix, floats, fractions, is_concrete, ratio
+from jmix.arrays import ByGroup, Matrix, floats, fractions, full_products, is_concrete, ratio
 from jmix.errors import InputError
 from jmix.mixing.axioms import check_axioms, check_square, obeys_axioms
 from jmix.mixing.connected import Connected
@@ -16,6 +16,7 @@ from jmix.mixing.families import General
 from jmix.mixing.two_sex import TwoSexGeneral
 
 
+@full_products
 def over_members(function: Callable[..., PyTree], ranks: tuple[int, ...], *arrays: Array) -> PyTree:
     """Map a function of one member over the axes that come before each array's last `rank`.
 

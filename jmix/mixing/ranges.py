@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jmix.arrays import Scalar, floats, fractions, is_concrete
+from jmix.arrays import Scalar, floats, fractions, full_products, is_concrete
 from jmix.errors import InputError
 from jmix.mixing.families import General
 
@@ -49,6 +49,7 @@ def proportionate_affinity(
     return 1 - root[..., :, None] * root[..., None, :]
 
 
+@full_products
 def valid_range(
     affinity: Float[ArrayLike, "group group"],
     supply: Float[ArrayLike, "group"],

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jmix.arrays import ByGroup, Matrix, Scalar, ratio, slack
+from jmix.arrays import ByGroup, Matrix, Scalar, full_products, ratio, slack
 from jmix.mixing.axioms import Labels, label
 from jmix.numerics.linear import solve, solve_singular
 
@@ -56,6 +56,7 @@ def log_scaling(weights: Matrix) -> ByGroup:
 
 
 @log_scaling.defjvp
+@full_products
 def _implicitly(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[ByGroup, ByGroup]:
     logs = log_scaling(*primals)
     (_, coupling), (push, _) = jax.jvp(lambda weights: _mismatch(logs, weights), primals, tangents)

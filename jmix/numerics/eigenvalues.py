@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmix.arrays import Flag, Scalar, choose, nan_unless, slack
+from jmix.arrays import Flag, Scalar, choose, full_products, nan_unless, slack
 from jmix.numerics.linear import Square, inverse, inverse_in_order
 
 Vector = Float[Array, "n"]
@@ -141,6 +141,7 @@ def leading_eigenvalue(matrix: Square) -> Scalar:
 
 
 @leading_eigenvalue.defjvp
+@full_products
 def _by_the_projector(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Scalar, Scalar]:
     value = leading_eigenvalue(*primals)
     projector = _projector(*primals, value)
@@ -197,6 +198,7 @@ def _projector(matrix: Square, value: Scalar) -> Square:
 
 
 @_projector.defjvp
+@full_products
 def _turning(
     primals: tuple[Square, Scalar], tangents: tuple[Square, Scalar]
 ) -> tuple[Square, Square]:

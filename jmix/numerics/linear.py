@@ -10,7 +10,7 @@ from jax.interpreters import batching, mlir
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from jmix.arrays import Scalar
+from jmix.arrays import Scalar, full_products
 
 Square = Float[Array, "n n"]
 Matrices = Float[Array, "*stack n n"]
@@ -93,6 +93,7 @@ def solve(matrix: Square, right: Float[Array, "n *columns"]) -> Float[Array, "n 
 
 
 @solve.defjvp
+@full_products
 def _by_the_inverse(
     primals: tuple[Square, Array], tangents: tuple[Square, Array]
 ) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jmix.arrays import Scalar, choose
+from jmix.arrays import Scalar, choose, full_products
 from jmix.numerics.linear import Square, solve, solve_singular
 
 Vector = Float[Array, "n"]
@@ -67,6 +67,7 @@ def _root(function: Opened, given: list[Array], low: Scalar, high: Scalar) -> Sc
 
 
 @_root.defjvp
+@full_products
 def _root_moves(function: Opened, primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     root, given = _root(function, *primals), primals[0]
     slope = jax.jvp(lambda x: function(x, given), (root,), (jnp.ones_like(root),))[1]
@@ -157,6 +158,7 @@ def _rest(flow: Opened, first_step: float, given: list[Array], origin: Vector) -
 
 
 @_rest.defjvp
+@full_products
 def _rest_moves(
     flow: Opened, first_step: float, primals: tuple, tangents: tuple
 ) -> tuple[Vector, Vector]:

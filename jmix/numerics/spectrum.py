@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Complex
 
-from jmix.arrays import Flag, Scalar, nan_unless
+from jmix.arrays import Flag, Scalar, full_products, nan_unless
 from jmix.numerics.eigenvalues import projector_change
 from jmix.numerics.linear import Square, solve
 
@@ -54,6 +54,7 @@ def _eigenpair(matrix: Square) -> tuple[Eigenvalue, Projector]:
 
 
 @_eigenpair.defjvp
+@full_products
 def _perturbed(
     primals: tuple[Square], tangents: tuple[Square]
 ) -> tuple[tuple[Eigenvalue, Projector], tuple[Eigenvalue, Projector]]:

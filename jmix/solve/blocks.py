@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jmix.arrays import full_products
 from jmix.solve.problem import Ensemble, Layout, Outputs, Results
 from jmix.solve.sizes import largest_array
 from jmix.solve.workers import in_threads, platform
@@ -46,12 +47,7 @@ class Compiled:
     def __init__(
         self, function: Callable[[Sequence[Array], Int[Array, ""], int], Outputs], size: int
     ) -> None:
-        def exact(arrays: Sequence[Array], count: Int[Array, ""], size: int) -> Outputs:
-            # Left to itself, a recent card keeps only three digits of each float32 factor.
-            with jax.default_matmul_precision("highest"):
-                return function(arrays, count, size)
-
-        self.function = jax.jit(exact, static_argnums=2)
+        self.function = jax.jit(full_products(function), static_argnums=2)
         self.size = size
         self._compiling = threading.Lock()
         self._compiled: set[int] = set()

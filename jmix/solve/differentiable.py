@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jmix.arrays import is_concrete
+from jmix.arrays import full_products, is_concrete
 from jmix.errors import InputError
 from jmix.solve.problem import Outputs, Problem, Settings
 from jmix.solve.reference import Derivatives, solve_one
@@ -81,6 +81,7 @@ def _closes_over_tracers(problem: Problem) -> bool:
 
 
 def _with_rule(function: Function, rule: Rule) -> Callable[..., PyTree]:
+    @full_products
     def derivative(numbers: Numbers, changes: Numbers) -> tuple[PyTree, PyTree]:
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
         return rule(function, numbers, moving, [changes[i] for i in moving])
