@@ -288,7 +288,9 @@ class Function:
         return f"alloca {self.vector}"
 
     def _define(self, head: str) -> str:
-        return f'define {head} nounwind "min-legal-vector-width"="{64 * self.lanes}" {{'
+        # Unless told, LLVM spills vectors to an unaligned stack, where each takes two cache lines.
+        width = f'"min-legal-vector-width"="{64 * self.lanes}"'
+        return f'define {head} nounwind alignstack(64) "frame-pointer"="all" {width} {{'
 
     def _opening(self, signature: str, scratch: int) -> list[str]:
         """The first lines of the main function, which needs `scratch` vectors at `%work`."""
