@@ -1,5 +1,6 @@
 """The loop around a traced program: one member in each lane, and lanes refilled as they finish.
 
+compute what all members share
 repeat:
     give each finished lane the next member; stop when no lane has one
     compute what stays fixed while stepping, and start the new members
@@ -15,12 +16,13 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar
 
 import jax
 from jaxtyping import PyTree
 
 from jmix.solve.fused.emit import Emitter
-from jmix.solve.fused.graph import Graph, Node, invariants
+from jmix.solve.fused.graph import ONCE, REFILLING, Graph, Node, invariants
 from jmix.solve.fused.ir import Buffer, Function
 from jmix.solve.fused.native import Target
 from jmix.solve.fused.thread import Thread
@@ -68,11 +70,17 @@ def _nodes(tree: PyTree[Value]) -> list[Node]:
 class _Driver(abc.ABC):
     """Writes the loop. A subclass says where members come from and where their outputs go."""
 
+    # The loop that changes the inputs which all members share.
+    sharing: ClassVar[int]
+
     def __init__(self, g: Graph, program: Program, layout: Layout, saves: int) -> None:
         self.graph, self.layout, self.saves = g, layout, saves
         self.arguments: list[int] = []
-        refilling, self.stepping, self.saving = g.new_loop(), g.new_loop(), g.new_loop()
-        arrays = [Value(g.variable(a.shape, refilling), a.dtype) for a in layout.shapes]
+        self.stepping, self.saving = g.new_loop(), g.new_loop()
+        arrays = [
+            Value(g.variable(array.shape, REFILLING if varied else self.sharing), array.dtype)
+            for array, varied in zip(layout.shapes, layout.varied, strict=True)
+        ]
 
         def trace(function: Callable[..., PyTree], *args: PyTree[Value]) -> PyTree[Value]:
             return call(g, lambda own, *rest: function(layout.member(own), *rest), arrays, *args)
@@ -99,6 +107,8 @@ class _Driver(abc.ABC):
         self.members, self.saved = f.local("i64", f.lanes), f.local("i64", f.lanes)
         f.store(self.buffers[self.vacant], 0, f.number(1))
         self._begin()
+        wanted = [*self.start, *self.advanced, self.done, *_nodes((self.samples, self.reports))]
+        emitter.compute([node for node in invariants(wanted, REFILLING) if node.loops])
         with f.repeat() as only_if:
             self._refill()
             only_if(f.any_member(emitter.value(self.live)))
@@ -194,6 +204,8 @@ class _Driver(abc.ABC):
 class _OnCpu(_Driver):
     """Each input and output is an array of its own, with a row for each member."""
 
+    sharing = ONCE
+
     def _signature(self) -> str:
         return (
             "@kernel(ptr %inputs, ptr %outputs, ptr %times, ptr noalias %work, i64 %start, "
@@ -203,20 +215,24 @@ class _OnCpu(_Driver):
     def _begin(self) -> None:
         self.next = self.f.local()
         self.f.write(self.next, 0, "%start", "i64")
+        for number, (node, varied) in enumerate(zip(self.inputs, self.layout.varied, strict=True)):
+            if node.size and not varied:
+                array = self.f.read("%inputs", number, "ptr")
+                for index in self._each(node.size):
+                    self.f.store(self.buffers[node], index, self.f.splat(self.f.read(array, index)))
         with self.f.count(self.f.lanes) as lane:
-            self._load(lane, "%start", shared_too=True)
+            self._load(lane, "%start")
 
     def _take_member(self) -> str:
         member = self.f.read(self.next, 0, "i64")
         self.f.write(self.next, 0, self.f.let(f"add i64 {member}, 1"), "i64")
         return member
 
-    def _load(self, lane: str, member: str, *, shared_too: bool = False) -> None:
+    def _load(self, lane: str, member: str) -> None:
         for number, (node, varied) in enumerate(zip(self.inputs, self.layout.varied, strict=True)):
-            if varied or shared_too:
+            if varied:
                 array = self.f.read("%inputs", number, "ptr")
-                row = member if varied else "0"
-                self._transfer(self.buffers[node], lane, array, row, inward=True)
+                self._transfer(self.buffers[node], lane, array, member, inward=True)
 
     def _write(self, buffers: Sequence[Buffer], lane: str, member: str, saved: str | None) -> None:
         f, first, row = self.f, 0, member
@@ -232,12 +248,19 @@ class _OnCpu(_Driver):
         if not buffer.size:
             return
         outside = f.element(array, f.let(f"mul i64 {row}, {buffer.size}"))
-        with f.count(buffer.size) as index:
+        for index in self._each(buffer.size):
             inside = f.element(f.address(buffer), index, f.vector)
             if inward:
                 f.write(inside, lane, f.read(outside, index))
             else:
                 f.write(outside, index, f.read(inside, lane))
+
+    def _each(self, count: int) -> Iterator[int | str]:
+        if count > self.f.unrolled_elements:
+            with self.f.count(count) as index:
+                yield index
+        else:
+            yield from range(count)
 
 
 class _OnGpu(_Driver):
@@ -248,6 +271,8 @@ class _OnGpu(_Driver):
     """
 
     f: Thread
+    # What was computed once would keep its registers for good.
+    sharing = REFILLING
 
     def _begin(self) -> None:
         f, start = self.f, self.saves + 1

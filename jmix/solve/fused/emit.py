@@ -78,7 +78,7 @@ class Emitter:
         self._views = self._views.parents
 
     def allocate(self, variable: Node) -> Buffer:
-        view = self._views[variable] = self._blank(variable.shape)
+        view = self._views[variable] = self._blank(variable.shape, shared=variable.is_shared)
         assert isinstance(view.source, Buffer)
         return view.source
 
@@ -191,8 +191,8 @@ class Emitter:
                 self._fill(view, result)
         return views
 
-    def _blank(self, shape: Shape) -> View:
-        return View(self.f.buffer(math.prod(shape)), positions(shape))
+    def _blank(self, shape: Shape, *, shared: bool = False) -> View:
+        return View(self.f.buffer(math.prod(shape), shared=shared), positions(shape))
 
     def _fill(self, view: View, node: Node) -> None:
         self._map(node.shape, {node: view})
@@ -216,7 +216,7 @@ class Emitter:
 
     def _pass(self, work: Pass, homes: Mapping[Node, View]) -> None:
         views = {
-            node: homes.get(node) or self._blank(node.shape)
+            node: homes.get(node) or self._blank(node.shape, shared=node.is_shared)
             for node in (*work.stored, *work.reductions)
         }
         stored = {node: views[node] for node in work.stored}

@@ -22,6 +22,9 @@ from jmix.solve.fused.arithmetic import OPERATIONS
 Shape = tuple[int, ...]
 Positions = Int[np.ndarray, "*shape"]
 
+# The loops that every kernel has: one turn for all members, and a turn whenever lanes are refilled.
+ONCE, REFILLING = 0, 1
+
 _SERIAL = itertools.count()
 
 
@@ -44,6 +47,11 @@ class Node:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it is the same for all members."""
+        return self.loops <= {ONCE}
 
     @property
     def uniform(self) -> float | None:
@@ -95,7 +103,7 @@ class Graph:
         # This type holds every integer below 2**digits.
         self.digits = np.finfo(self.precision).nmant + 1
         self._known: dict[Hashable, Node] = {}
-        self._loops = itertools.count()
+        self._loops = itertools.count(REFILLING + 1)
 
     def _node(self, op: str, args: Sequence[Node], shape: Shape, data: object = None) -> Node:
         detail = data
@@ -251,10 +259,10 @@ class Graph:
     ) -> list[Node]:
         """A call of code that is emitted once for all calls with this key.
 
-        Operands that only the outermost loop changes are built into it, so that what depends on
+        Operands that are fixed for each member are built into it, so that what depends on
         them alone is still computed ahead.
         """
-        fixed = tuple(node if node.loops <= {0} else None for node in operands)
+        fixed = tuple(node if node.loops <= {ONCE, REFILLING} else None for node in operands)
         passed = [node for node, built_in in zip(operands, fixed, strict=True) if built_in is None]
         if (key, fixed) not in self._known:
             number = self.new_loop()

@@ -24,6 +24,8 @@ class Buffer:
     last: int
     # A buffer that is only ever addressed by constants can live in registers.
     in_memory: bool = False
+    # One that is the same in all lanes holds plain numbers, and so takes less of the cache.
+    shared: bool = False
 
 
 @dataclasses.dataclass(eq=False)
@@ -159,9 +161,9 @@ class Function:
             self.declare(f'{name} = private constant [{values.nbytes} x i8] c"{text}", align 8')
         return self._tables[key]
 
-    def buffer(self, size: int) -> Buffer:
-        here = self._clock
-        self._buffers.append(Buffer(f"%b{len(self._buffers)}", size, here, here))
+    def buffer(self, size: int, *, shared: bool = False) -> Buffer:
+        here, shared = self._clock, shared and self.lanes > 1 and size > self.unrolled_elements
+        self._buffers.append(Buffer(f"%b{len(self._buffers)}", size, here, here, shared=shared))
         return self._buffers[-1]
 
     def address(self, buffer: Buffer) -> str:
@@ -182,6 +184,8 @@ class Function:
         return f"{buffer.name}.{offset}"
 
     def load(self, buffer: Buffer, offset: int | str) -> str:
+        if buffer.shared:
+            return self.splat(self.read(self.address(buffer), offset))
         if isinstance(offset, int) and offset in self._held.get(buffer, {}):
             return self._held[buffer][offset]
         pointer = self._pointer(buffer, offset)
@@ -191,6 +195,10 @@ class Function:
         return value
 
     def store(self, buffer: Buffer, offset: int | str, value: str) -> None:
+        if buffer.shared:
+            number = self.pure(f"extractelement {self.vector} {value}, i64 0")
+            self.write(self.address(buffer), offset, number)
+            return
         pointer = self._pointer(buffer, offset)
         self.do(f"store {self.vector} {value}, ptr {pointer}, align {self._alignment}")
         if isinstance(offset, int):
@@ -232,7 +240,7 @@ class Function:
         self._begin(after)
 
     @contextlib.contextmanager
-    def count(self, stop: int, step: int = 1) -> Iterator[str]:
+    def count(self, stop: int | str, step: int = 1) -> Iterator[str]:
         """A loop over range(0, stop, step), which must not be empty."""
         counter = self.local()
         self.write(counter, 0, 0, "i64")
@@ -298,8 +306,12 @@ class Function:
 
     def finish(self, signature: str) -> tuple[str, int]:
         """The module's text, and the bytes of scratch memory that it needs."""
-        offsets = _first_fit(self._in_memory())
-        vectors = max((offset + buffer.size for buffer, offset in offsets.items()), default=0)
+        sizes = {
+            buffer: -(-buffer.size // self.lanes) if buffer.shared else buffer.size
+            for buffer in self._in_memory()
+        }
+        offsets = _first_fit(sizes)
+        vectors = max((offset + sizes[buffer] for buffer, offset in offsets.items()), default=0)
         lines, within = list(self._globals), f"getelementptr inbounds {self.vector}, ptr"
         for body in self._bodies:
             head = f"internal void {body.name}(ptr %work, ptr %results) noinline"
@@ -317,16 +329,16 @@ class Function:
         return "\n".join(lines), vectors * self.lanes * self.precision.itemsize
 
 
-def _first_fit(buffers: list[Buffer]) -> dict[Buffer, int]:
+def _first_fit(sizes: dict[Buffer, int]) -> dict[Buffer, int]:
     """Each buffer in the first gap among those still in use, so that temporaries stay cached."""
     offsets, placed = dict[Buffer, int](), list[Buffer]()
-    for buffer in buffers:
+    for buffer, size in sizes.items():
         placed = [each for each in placed if each.last >= buffer.first]
         offset = 0
         for other in sorted(placed, key=offsets.__getitem__):
-            if offsets[other] - offset >= buffer.size:
+            if offsets[other] - offset >= size:
                 break
-            offset = offsets[other] + other.size
+            offset = offsets[other] + sizes[other]
         offsets[buffer] = offset
         placed.append(buffer)
     return offsets
