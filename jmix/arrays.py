@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Real
 
 Scalar = Float[Array, ""]
@@ -16,6 +17,8 @@ ByGroup = Float[Array, "group"]
 Matrix = Float[Array, "group partner_group"]
 # One number for all groups, or one for each.
 Rate = Float[Array, "*#group"]
+
+SYMMETRIC = "symmetric, says jmix"
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -68,6 +71,11 @@ def smaller(a: ArrayLike, b: ArrayLike) -> Array:
 def fractions(amounts: ByGroup) -> ByGroup:
     """Scale to a sum of 1. All zeros stay zeros."""
     return amounts * ratio(1.0, jnp.sum(amounts))
+
+
+def known_symmetric(matrix: Matrix) -> Matrix:
+    """The same matrix, marked so that the fused kernel's products read only one triangle of it."""
+    return checkpoint_name(matrix, SYMMETRIC)
 
 
 def not_negative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jmix.arrays import ByGroup, Flag, Matrix, Rate, Time, fractions, ratio, slack
+from jmix.arrays import ByGroup, Flag, Matrix, Rate, Time, fractions, known_symmetric, ratio, slack
 from jmix.errors import InputError
 from jmix.mixing.axioms import Labels
 from jmix.mixing.families import General
@@ -69,7 +69,7 @@ def _held(preference: Table, first: Sides, now: Sides) -> Table:
 
 def _left_over(held: Side, share: Side) -> Side:
     """The part of each group's partnerships that is not held."""
-    return _exact_zeros(jnp.where(share > 0, 1 - ratio(held, share), 0))
+    return _exact_zeros(jnp.where(share > 0, 1 - held * ratio(1.0, share), 0))
 
 
 def _at_random(left: Side, share: Side) -> Side:
@@ -142,7 +142,7 @@ class Observed(AffinityMixing, kind="observed"):
         first = fractions(jnp.asarray(self.supply))
         preference = General(self.affinity).formula(first, time) * ratio(1.0, first)
         preference = preference if self.links is None else preference * self.links
-        return _held(preference, (first, first), (share, share))
+        return known_symmetric(_held(preference, (first, first), (share, share)))
 
     def _formed(self, share: ByGroup, time: Time) -> Matrix:
         """Partnerships with column group j for each one that row group i offers."""
@@ -170,12 +170,15 @@ class Observed(AffinityMixing, kind="observed"):
         return formed * ratio(1.0, self.realised(supply, time))[..., None]
 
     def chance_of(self, supply: ByGroup, part: ByGroup, time: Time = 0.0) -> ByGroup:
-        share, among = fractions(supply), ratio(part, supply)
+        # Where the supply is constant, its inverse is found once and no step divides.
+        share = fractions(supply)
+        inverse = ratio(1.0, share)
+        among = part * (inverse * ratio(1.0, jnp.sum(supply)))
         if self._adjusts_activity:
-            return ratio(self._formed(share, time) @ among, self.realised(supply, time))
+            return self._formed(share, time) @ among * ratio(1.0, self.realised(supply, time))
         held = self._held(share, time)
         left = _left_over(held.sum(axis=1), share)
-        return ratio(held @ among, share) + left * jnp.sum(_at_random(left, share) * share * among)
+        return held @ among * inverse + left * jnp.sum(_at_random(left, share) * share * among)
 
     def affinity_at(self, share: ByGroup, time: Time = 0.0) -> Matrix:
         realised = fractions(share * self.realised(share, time))

@@ -11,7 +11,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmix.arrays import ByGroup, Flag, Matrix, Scalar, Time, floats, fractions, ratio, slack
+from jmix.arrays import (
+    ByGroup,
+    Flag,
+    Matrix,
+    Scalar,
+    Time,
+    floats,
+    fractions,
+    known_symmetric,
+    ratio,
+    slack,
+)
 from jmix.mixing.axioms import Labels
 from jmix.mixing.base import Mixing
 
@@ -105,4 +116,4 @@ class AffinityMixing(Mixing):
     def _symmetric(self, share: ByGroup, time: Time) -> Float[Array, "group group"]:
         # Changes no valid phi, but makes gradients symmetric, so that descent keeps phi so.
         affinity = self.affinity_at(share, time)
-        return (affinity + affinity.T) * 0.5
+        return known_symmetric((affinity + affinity.T) * 0.5)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from jmix.arrays import SYMMETRIC
 from jmix.solve.fused.arithmetic import LIBRARY
 from jmix.solve.fused.graph import Graph, Node, UnsupportedError, compact
 from jmix.solve.fused.rules import Rules, dtype_of, narrowed, type_of, wrapped
@@ -147,9 +148,15 @@ def _not(g: Graph, equation: JaxprEqn, x: Node) -> Node:
     return _typed(g, equation, g.map("sub", -1, x))
 
 
-@RULES("stop_gradient", "copy", "copy_p", "optimization_barrier", "name", "device_put", "real")
+@RULES("stop_gradient", "copy", "copy_p", "optimization_barrier", "device_put", "real")
 def _identity(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     return args
+
+
+@RULES("name")
+def _name(g: Graph, equation: JaxprEqn, x: Node) -> Node:
+    x.symmetric |= equation.params["name"] == SYMMETRIC and len(x.shape) == 2
+    return x
 
 
 @RULES("round")

@@ -5,25 +5,22 @@ a vector holds one element of several members, so every operation fills it, what
 
 Spelling out every element is quickest for a few groups, but at a hundred the code would outgrow the
 instruction cache and take minutes to compile. So small arrays become straight-line code and live in
-registers, and large ones become loops. Moving data emits nothing: it makes a `View`, which says
-where in an existing buffer each element is.
+registers, and large ones become loops. Moving data emits nothing: it makes a `View`.
 """
 
 import collections
 import contextlib
-import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jmix.solve.fused.arithmetic import OPERATIONS
 from jmix.solve.fused.graph import (
     Node,
-    Positions,
     Shape,
     UnsupportedError,
     compact,
@@ -32,33 +29,8 @@ from jmix.solve.fused.graph import (
 )
 from jmix.solve.fused.ir import Buffer, Function
 from jmix.solve.fused.schedule import Pass, schedule
-
-
-class Index(NamedTuple):
-    """A place along one axis: a constant, plus a loop's counter if there is one."""
-
-    offset: int
-    counter: str | None = None
-
-
-Place = tuple[Index, ...]
-
-
-@dataclasses.dataclass(eq=False)
-class View:
-    """Where a computed array's elements are: in a buffer, or among constants."""
-
-    source: Buffer | np.ndarray
-    where: Positions
-
-    @functools.cached_property
-    def strides(self) -> Shape | None:
-        """The step along each axis, if the positions are evenly spaced."""
-        core = compact(self.where)
-        steps = [np.diff(core, axis=axis) for axis in range(core.ndim)]
-        if any(step.size and (step != step.flat[0]).any() for step in steps):
-            return None
-        return tuple(int(step.flat[0]) if step.size else 0 for step in steps)
+from jmix.solve.fused.symmetric import Triangle, products
+from jmix.solve.fused.views import Index, Place, View
 
 
 class Emitter:
@@ -211,7 +183,7 @@ class Emitter:
         known: dict[Node, str] = {}
         values = [self._element(node, place, known) for node in (*targets, *terms)]
         for view, value in zip(targets.values(), values, strict=False):
-            self._store(view, place, value)
+            view.store(self.f, place, value)
         return values[len(targets) :]
 
     def _pass(self, work: Pass, homes: Mapping[Node, View]) -> None:
@@ -220,7 +192,11 @@ class Emitter:
             for node in (*work.stored, *work.reductions)
         }
         stored = {node: views[node] for node in work.stored}
-        if work.reductions:
+        if mirrored := products(work):
+            totals = [views[each.total] for each in mirrored]
+            triangle = Triangle(self.f, mirrored, totals, lambda *at: self._element(*at, {}))
+            triangle.emit(registers=2 * self._accumulators)
+        elif work.reductions:
             self._reduce(work.shape, stored, {node: views[node] for node in work.reductions})
         else:
             self._map(work.shape, stored)
@@ -254,7 +230,7 @@ class Emitter:
             for place, own in zip(places, slots.tolist(), strict=True):
                 for view, combine, parts in zip(reductions.values(), combiners, own, strict=True):
                     total = functools.reduce(combine, (f.load(sums, slot) for slot in parts))
-                    self._store(view, place, total)
+                    view.store(self.f, place, total)
 
     def _along(self, length: int, tile: int) -> Iterator[list[Index]]:
         """Cover an axis in tiles: the whole ones in a loop, if several, and then the rest."""
@@ -279,32 +255,7 @@ class Emitter:
                 args = [self._element(arg, place, known) for arg in node.args]
                 known[node] = OPERATIONS[node.op].emit(self.f, *args)
             return known[node]
-        view = self._views[node]
-        offset = self._offset(view, place)
-        if isinstance(view.source, Buffer):
-            return self.f.load(view.source, offset)
-        if isinstance(offset, int):
-            return self.f.number(view.source[offset])
-        return self.f.splat(self.f.read(self.f.table(view.source.astype(self.f.precision)), offset))
-
-    def _store(self, view: View, place: Place, value: str) -> None:
-        assert isinstance(view.source, Buffer)
-        self.f.store(view.source, self._offset(view, place), value)
-
-    def _offset(self, view: View, place: Place) -> int | str:
-        counters = [(axis, index.counter) for axis, index in enumerate(place) if index.counter]
-        if counters and view.strides is None:
-            core = compact(view.where)
-            slots = View(core, np.broadcast_to(positions(core.shape), view.where.shape))
-            table = self.f.table(core.astype(np.int64))
-            return self.f.read(table, self._offset(slots, place), "i64")
-        offset = int(view.where[tuple(index.offset for index in place)])
-        moving = None
-        for axis, counter in counters:
-            if view.strides and view.strides[axis]:
-                term = self.f.pure(f"mul nsw i64 {counter}, {view.strides[axis]}")
-                moving = term if moving is None else self.f.pure(f"add nsw i64 {moving}, {term}")
-        return offset if moving is None else self.f.pure(f"add nsw i64 {moving}, {offset}")
+        return self._views[node].load(self.f, place)
 
 
 def _side_by_side(buffer: Buffer, nodes: Sequence[Node]) -> list[View]:

@@ -43,6 +43,8 @@ class Node:
     # The loops whose variables it depends on. Inner loops have higher numbers.
     loops: frozenset[int] = frozenset()
     serial: int = dataclasses.field(default_factory=lambda: next(_SERIAL))
+    # Whether the program has said that this matrix equals its transpose.
+    symmetric: bool = False
 
     @property
     def size(self) -> int:
