@@ -127,6 +127,10 @@ class Model(Module):
         """The model with the parameters that its interventions have set by this time."""
         return intervened(self, time)
 
+    def _on_solution(self, state: State) -> State:
+        """A state that was reached from time 0, with anything that this lets one know of it."""
+        return state
+
 
 class Flow(Model):
     """A model in continuous time."""

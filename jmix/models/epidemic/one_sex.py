@@ -12,6 +12,8 @@ from jmix.models.epidemic.contact import ContactModel, Immunity, Rates
 from jmix.models.epidemic.groups import OneSex
 from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, parameter
 
+_POOL = "the constant pool"
+
 
 class OneSexContact(ContactModel, OneSex):
     """The parameters and the force of infection that `SIS` and `SIR` share."""
@@ -35,6 +37,18 @@ class OneSexContact(ContactModel, OneSex):
             self.removal if self.infected_removal is None else self.infected_removal,
             self.recruitment,
         )
+
+    def _on_solution(self, state: State) -> State:
+        # Where those who leave are replaced and all keep mixing, T is constant, and so is p.
+        replaced = self.recruitment is None and self.infected_removal is None
+        if self.has_closed_forms and replaced and getattr(self, "recovered_mix", True):
+            return state | {_POOL: self.groups().population}
+        return state
+
+    def supply(self, state: State) -> ByGroup:
+        if _POOL in state:
+            return self.groups().activity * state[_POOL]
+        return super().supply(state)
 
     def r0_power(self) -> float | None:
         return 1.0 if self.has_closed_forms else None
