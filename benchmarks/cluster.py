@@ -5,12 +5,12 @@ import tempfile
 from typing import Any
 
 import jmix
-from benchmarks.harness import Target, finish, header, row, seconds
+from benchmarks.harness import Target, finish, header, row, scaled, seconds
 from benchmarks.workload import Workload
 from jmix.solve.workers import cores
 from jmix.sweep.cluster import connect
 
-MEMBERS, TINY_CHUNKS = 2**22, 1000
+MEMBERS, TINY_CHUNKS = scaled(2**18), scaled(200)
 
 
 if __name__ == "__main__":
@@ -30,7 +30,7 @@ if __name__ == "__main__":
             ):
                 for thread in os.listdir(f"/proc/{worker}/task"):
                     os.sched_setaffinity(int(thread), {core})
-            timed(2**15, 1, cluster=client)
+            timed(scaled(2**16), 1, cluster=client)
             together = timed(MEMBERS, cluster=client)
             # The scheduler and the client share this process, so its processor time is theirs.
             before = sum(os.times()[:2])

@@ -1,4 +1,4 @@
-"""Bootstrap fits against SciPy's, reading and resampling diaries, and prediction across countries.
+"""Bootstrap fits against SciPy's, and reading large diaries.
 
 JMIX_TEST_DATA must name a folder with polymod/COUNTRY_counts.csv and polymod/COUNTRY_groups.csv.
 """
@@ -14,27 +14,14 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
 
 import jmix
-from benchmarks.harness import Target, finish, header, row, seconds
+from benchmarks.harness import Target, finish, header, pool, row, seconds
 from benchmarks.peers import fit_with_scipy
 from jmix.fit.batch import refit
 from jmix.fit.likelihood import Observed
 from jmix.fit.setup import plan
 from jmix.fit.survey import Survey
-
-COUNTRIES = (
-    "Belgium",
-    "Finland",
-    "Germany",
-    "Italy",
-    "Luxembourg",
-    "Netherlands",
-    "Poland",
-    "United_Kingdom",
-)
-CANDIDATES = [(family, weight) for family in ("free", "rescaled") for weight in (0, 30, 300)]
 
 
 @functools.cache
@@ -59,15 +46,21 @@ def bootstrap() -> list[Target]:
             time.perf_counter() - began,
             seconds(lambda: refit(search, [own], tables, start)),
         )
-    began = time.perf_counter()
-    theirs = [fit_with_scipy.fit(table, own.supplies(table)[0], weights) for (table,) in tables]
-    loop = time.perf_counter() - began
+    counts, supplies = tables[:, 0], [own.supplies(table)[0] for (table,) in tables]
+    one = functools.partial(fit_with_scipy.fit, start=weights)
+
+    def scipy_loop() -> list[float]:
+        return list(pool().map(one, counts, supplies, chunksize=25))
+
+    # The first call starts the processes, and is not timed.
+    theirs, loop = scipy_loop(), seconds(scipy_loop, 2)
     header("1,000 bootstrap fits of 15 groups", "Engine", "Seconds")
     row("jmix", f"{warm:.2f}")
     row("jmix, with compiling", f"{first:.2f}")
-    row("SciPy L-BFGS-B in a loop", f"{loop:.2f}")
+    row("SciPy L-BFGS-B in a loop, on the same cores", f"{loop:.2f}")
     return [
         Target("bootstrap: jmix / SciPy", loop / warm, 10),
+        Target("first bootstrap, with compiling: jmix / SciPy", loop / first, 1),
         Target("largest difference in deviance", np.abs(ours - theirs).max(), at_most=0.01),
     ]
 
@@ -97,106 +90,10 @@ def large_diaries(contacts: int = 10**6) -> Target:
     return Target(f"CPU seconds to read {contacts:,} contacts", used, at_most=10)
 
 
-def coverage(surveys: int = 100, each: int = 150) -> Target:
-    """Everyone has tastes of their own, so counts vary several times as much as Poisson's."""
-    people = np.array([2e3, 5e3, 3e3])
-    flows = np.array([[16e3, 8e3, 2e3], [8e3, 40e3, 7e3], [2e3, 7e3, 12e3]])
-    truth, group, covered = flows / flows.sum(axis=1, keepdims=True), np.repeat(range(3), each), []
-    participants = pd.DataFrame({"part_id": range(3 * each), "part_age": 20 * group})
-    for seed in range(surveys):
-        random = np.random.default_rng(seed)
-        tastes = random.gamma(2, 1 / 2, (3 * each, 1)) * random.gamma(2, 1 / 2, (3 * each, 3))
-        counts = random.poisson((flows / people[:, None])[group] * tastes)
-        who, band = np.divmod(np.repeat(range(counts.size), counts.ravel()), 3)
-        contacts = pd.DataFrame({"part_id": who, "cnt_age_exact": 20 * band})
-        own = jmix.read_diaries(participants, contacts, [0, 20, 40], people)
-        fit = jmix.fit_mixing(own, bootstrap=400, draws=0, seed=seed)
-        low, high = fit.intervals()["mixing"].values
-        covered.append((low <= truth) & (truth <= high))
-    return Target("per cent of 95% intervals that cover p", 100 * float(np.mean(covered)), 92)
-
-
-def deviance(country: str, p: np.ndarray) -> float:
-    counts = survey(country).table
-    return float(
-        np.nan_to_num(
-            2 * xlogy(counts, counts / (counts.sum(axis=1, keepdims=True) * p)).sum(), nan=np.inf
-        )
-    )
-
-
-@functools.cache
-def fitted(left_out: frozenset[str], family: str, smoothness: float) -> object:
-    return jmix.fit_mixing(
-        [survey(c) for c in COUNTRIES if c not in left_out],
-        family=family,
-        smoothness=smoothness,
-        draws=0,
-    )
-
-
-def predicted(country: str, left_out: set[str], candidate: tuple[str, float]) -> float:
-    """The country lends only its populations and its activities, which give its shares."""
-    own = survey(country)
-    groups = pd.DataFrame(
-        {"population": own.population, "activity": own.supplies()[0] / own.population}, own.rows
-    )
-    return deviance(
-        country, fitted(frozenset(left_out), *candidate).project(groups)["mixing"].values
-    )
-
-
-def rescaled_mean(country: str) -> float:
-    others = [survey(other) for other in COUNTRIES if other != country]
-    mean = np.mean(
-        [
-            jmix.preference(jmix.fit_mixing(own, draws=0).mixing.values, own.supplies()[0])
-            for own in others
-        ],
-        axis=0,
-    )
-    return deviance(country, np.asarray(jmix.Rescaled(mean).matrix(survey(country).supplies()[0])))
-
-
-def prediction() -> Target:
-    header(
-        "Each country from the other seven: deviance",
-        "Country",
-        "Chosen without it",
-        "jmix",
-        "One free phi",
-        "Mean W, rescaled",
-    )
-    rows = []
-    for country in COUNTRIES:
-        others = [other for other in COUNTRIES if other != country]
-        best = min(
-            CANDIDATES,
-            key=lambda candidate: sum(
-                predicted(other, {country, other}, candidate) for other in others
-            ),
-        )
-        rows.append(
-            [
-                predicted(country, {country}, best),
-                predicted(country, {country}, ("free", 0)),
-                rescaled_mean(country),
-            ]
-        )
-        row(
-            country.replace("_", " "),
-            "{}, smoothness {}".format(*best),
-            *(f"{value:,.0f}" for value in rows[-1]),
-        )
-    totals = np.sum(rows, axis=0)
-    row("All", "", *(f"{value:,.0f}" for value in totals))
-    return Target("prediction: jmix / plain rescaling", totals[0] / totals[2], at_most=1)
-
-
 if __name__ == "__main__":
     if not os.environ.get("JMIX_TEST_DATA"):
         sys.exit(__doc__)
     os.environ["JMIX_CACHE"] = ""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jmix.InputWarning)
-    finish([*bootstrap(), large_diaries(), coverage(), prediction()])
+    finish([*bootstrap(), large_diaries()])

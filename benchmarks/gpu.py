@@ -8,44 +8,37 @@ Every rate includes the copies to and from the card. The table is Markdown, for 
 import functools
 import os
 import sys
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
 
 import jax
 
-import jmix
-from benchmarks.harness import header, isolated, row, seconds
-from benchmarks.peers import with_cuda, with_scipy, with_vmap
-from benchmarks.solvers import CHECKED, MOST_ERROR, TOLERANCES, build_jmix, error_of
-from benchmarks.workload import States, Workload
+from benchmarks import engines
+from benchmarks.accuracy import CHECKED
+from benchmarks.harness import header, isolated, row, scaled, seconds
+from benchmarks.workload import Workload
 from jmix.solve.fused import cuda
 
-WHOLE_RUN = "jmix run, which also samples and writes"
-ENGINES: dict[str, Callable[..., Callable[..., object]]] = {
-    "jmix cuda": functools.partial(build_jmix, backend="cuda"),
-    "jmix under XLA": functools.partial(build_jmix, backend="diffrax"),
-    "jit(vmap(diffeqsolve))": with_vmap.build,
-    "hand-written CUDA": with_cuda.build,
-    "jmix fused, on the CPU": functools.partial(build_jmix, backend="fused"),
-    WHOLE_RUN: functools.partial(build_jmix, backend="auto"),
+ENGINES = {
+    "jmix cuda": "jmix cuda",
+    "jmix under XLA": engines.DIFFRAX,
+    "jit(vmap(diffeqsolve))": engines.VMAP,
+    "hand-written CUDA": "CUDA",
+    "jmix fused, on the CPU": engines.FUSED,
+    "jmix run, which also samples and writes": engines.RUN,
 }
-MOST_MEMBERS, MOST_BYTES = 2**18, 2**28
+MOST_MEMBERS, MOST_BYTES = scaled(2**18), 2**28
 
 
-def measure(engine: str, workload: Workload, exact: States) -> list[str]:
+def measure(name: str, workload: Workload) -> list[str]:
     """An engine's row, at the loosest tolerance at which it is accurate enough."""
-    for tolerance in TOLERANCES:
-        solve = ENGINES[engine](workload, tolerance)
-        if (error := error_of(solve(workload.members(len(exact))), exact, workload)) <= MOST_ERROR:
-            break
-    count = min(MOST_MEMBERS, MOST_BYTES // (8 * workload.groups**2))
-    members, spec = workload.members(count), workload.spec(count, tolerance)
-    with tempfile.TemporaryDirectory() as folder:
-        if engine == WHOLE_RUN:
-            elapsed = seconds(lambda: jmix.run(spec, Path(folder) / "r.zarr", overwrite=True))
-        else:
-            elapsed = seconds(lambda: solve(members))
+    count = max(min(MOST_MEMBERS, MOST_BYTES // (8 * workload.groups**2)), CHECKED)
+    if name == engines.RUN:
+        spec = workload.spec(count, tolerance := engines.tolerance_for("jmix auto", workload))
+        inspect = functools.partial(engines.stored_error, workload)
+        elapsed, error = min(engines.whole_run(spec, inspect) for _ in range(3))
+    else:
+        engine = engines.build(name, workload, tolerance := engines.tolerance_for(name, workload))
+        members, error = workload.sample(count), engine.error(workload)
+        elapsed = seconds(lambda: engine.solve(members))
     return [f"{count / elapsed:,.0f}", f"{tolerance:g}", f"{error:.1e}"]
 
 
@@ -57,11 +50,10 @@ def main(cases: list[str]) -> int:
         return 0
     failures = 0
     for workload in (Workload(int(case)) for case in cases or ("2", "5", "16")):
-        exact = with_scipy.build(workload, 1e-12)(workload.members(CHECKED))
         header(f"{workload.title}, float64", "Engine", "Members/s", "Tolerance", "Error")
-        for engine in ENGINES:
+        for engine, name in ENGINES.items():
             try:
-                row(engine, *isolated(measure, engine, workload, exact))
+                row(engine, *isolated(measure, name, workload))
             except Exception as error:  # The other rows are still worth sending.
                 failures += 1
                 row(engine, f"failed: {error!s:.200}".replace("\n", " "), "", "")

@@ -1,4 +1,4 @@
-"""Pairs against Numba, a user's model against a built-in one, and individuals against NumPy."""
+"""A user's model against a built-in one, and individuals against NumPy."""
 
 import functools
 import runpy
@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmix
-from benchmarks.harness import Target, finish, header, in_turn, row, seconds
+from benchmarks.harness import Target, finish, header, in_turn, pool, row, scaled, seconds
 from benchmarks.peers import individuals_with_numpy as plain
-from benchmarks.peers import pairs_with_numba as peer
-from benchmarks.solvers import MOST_ERROR, TOLERANCES
 from benchmarks.workload import Workload
 from jmix.models.base import State
 from jmix.parameters import parameter
@@ -27,70 +25,6 @@ def recorder(
     return load_study(
         {"model": model, "design": {"file": probe}, "solve": solve, "record": {"outputs": outputs}}
     ).recorder
-
-
-def pairs() -> Target:
-    random, count = np.random.default_rng(0), 4096
-    members = {
-        "affinity": random.uniform(size=(count, 4, 4)),
-        "female_choice": random.uniform(0.25, 0.75, count),
-        "dissolution": random.uniform(2, 12, count),
-    }
-    model = jmix.Pairs(
-        mixing=jmix.TwoSexGeneral(np.eye(4)),
-        male_population=peer.PEOPLE,
-        female_population=peer.PEOPLE,
-        male_activity=peer.MEN,
-        female_activity=peer.WOMEN,
-        balancing="scaled",
-        initial_prevalence=0.01,
-        dissolution=6,
-        female_to_male=peer.D_F,
-        male_to_female=peer.D_M,
-        male_recovery=peer.G_M,
-        female_recovery=peer.G_F,
-        pair_recovery=peer.G_FM,
-        male_removal=peer.MU,
-        female_removal=peer.MU,
-    )
-
-    def numba(tolerance: float) -> Callable[[Any], Any]:
-        return lambda own: peer.infected(
-            peer.solve(
-                own["affinity"],
-                np.c_[own["female_choice"], own["dissolution"]],
-                np.array([50.0]),
-                tolerance,
-            )[:, 0]
-        )
-
-    def fused(tolerance: float) -> Callable[[Any], Any]:
-        solve = recorder(
-            model,
-            members,
-            ["final_infected"],
-            until=50,
-            rtol=tolerance,
-            atol=tolerance,
-            backend="fused",
-        )
-        return lambda own: solve(own)["final_infected"]
-
-    checked = {name: values[:256] for name, values in members.items()}
-    exact, runs, accuracy = numba(1e-12)(checked), {}, {}
-    header("The 4 x 4 pair model", "Engine", "Members/s", "Tolerance", "Error")
-    for name, build in {"jmix fused": fused, "Numba": numba}.items():
-        for tolerance in TOLERANCES:
-            solve = build(tolerance)
-            if (error := np.max(np.abs(solve(checked) - exact) / (1 + exact))) <= MOST_ERROR:
-                break
-        runs[name], accuracy[name] = functools.partial(solve, members), (tolerance, error)
-    rates = []
-    for name, timing in zip(runs, in_turn(list(runs.values())), strict=True):
-        tolerance, error = accuracy[name]
-        rates.append(count / timing * (error <= MOST_ERROR))
-        row(name, f"{rates[-1]:,.0f}", f"{tolerance:g}", f"{error:.1e}")
-    return Target("pair model: fused / Numba", rates[0] / rates[1], 2)
 
 
 class BuiltInSEIR(jmix.SIR):
@@ -121,7 +55,7 @@ class BuiltInSEIR(jmix.SIR):
 
 def own_model() -> Target:
     workload = Workload(5)
-    members = workload.members(2**18)
+    members = workload.members(count := scaled(2**15))
     rates = {
         "mixing": jmix.General(np.eye(5)),
         "population": workload.population,
@@ -140,7 +74,7 @@ def own_model() -> Target:
     timings = in_turn([functools.partial(solve, members) for solve in solvers])
     header("SEIR at N = 5", "Model", "Members/s")
     for name, timing in zip(models, timings, strict=True):
-        row(name, f"{2**18 / timing:,.0f}")
+        row(name, f"{count / timing:,.0f}")
     return Target("SEIR: the user's / built in (5% is noise)", timings[1] / timings[0], 0.95)
 
 
@@ -151,27 +85,28 @@ def individuals() -> Target:
         dissolution=plain.DISSOLUTION,
         tolerance=plain.TOLERANCE,
     )
-    members, found = {"seed": np.arange(100.0)}, {}
+    count = scaled(40)
+    members, found = {"seed": np.arange(float(count))}, {}
     solve = recorder(model, members, ["final_correlation", "final_partnerships"], until=plain.STEPS)
     engines = {
         "jmix": lambda: solve(members)["final_correlation"],
-        "NumPy, one core": lambda: [plain.replicate(seed) for seed in range(100)],
+        "NumPy, on the same cores": lambda: list(pool().map(plain.replicate, range(count))),
     }
     header(
-        "100 replicates of 1,000 individuals over 1,000 steps",
+        f"{count} replicates of 1,000 individuals over 1,000 steps",
         "Engine",
         "Seconds",
         "Mean correlation",
     )
     for name, run in engines.items():
-        correlations, found[name] = run(), seconds(run, 2)
+        correlations, found[name] = run(), seconds(run, 1)
         row(
             name,
             f"{found[name]:.2f}",
-            f"{np.mean(correlations):.3f} +- {np.std(correlations) / 10:.3f}",
+            f"{np.mean(correlations):.3f} +- {np.std(correlations) / count**0.5:.3f}",
         )
-    return Target("individuals: jmix / NumPy", found["NumPy, one core"] / found["jmix"], 1)
+    return Target("individuals: jmix / NumPy", found["NumPy, on the same cores"] / found["jmix"], 1)
 
 
 if __name__ == "__main__":
-    finish([pairs(), own_model(), individuals()])
+    finish([own_model(), individuals()])

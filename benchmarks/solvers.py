@@ -1,184 +1,163 @@
-"""The reference workload on jmix's two back ends and on four peers, at equal error.
+"""Whole runs against the peers' bare solvers, at equal error, and again held to AVX2.
 
-python -m benchmarks.solvers [CASE ...]      a case is 5, or 5x200 for 200 saved times
+python -m benchmarks.solvers [CASE ...]      such as sis5, or avx2:sis5; by default all
 """
 
-import dataclasses
-import functools
-import importlib
+import importlib.util
 import os
 import sys
-import tempfile
-import time
-from collections.abc import Callable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
+from benchmarks import avx2, engines
+from benchmarks.accuracy import MOST_ERROR
+from benchmarks.engines import DIFFRAX, FUSED, HEYOKA, NUMBA, PEERS, RUN, SCIPY, VMAP
+from benchmarks.harness import Target, finish, header, isolated, pool, row
+from benchmarks.race import Timing, empty_cache, race
+from benchmarks.studies import Ages, Defaults, Gradients, Pairs, ValidMixing
+from benchmarks.workload import Sweep, Workload
 
-from benchmarks.harness import Target, finish, header, isolated, peak_megabytes, row, seconds
-from benchmarks.peers import with_scipy
-from benchmarks.workload import Members, States, Workload
-
-MOST_ERROR = 1e-5
-TOLERANCES = (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8, 1e-9)
-CHECKED = 256
-PEERS = {"Numba": "numba", "heyoka": "heyoka", "jit(vmap(diffeqsolve))": "vmap", "SciPy": "scipy"}
-CASES = ("2", "5", "16", "85", "5x200")
+Timings = Mapping[str, Timing]
 
 
-@dataclasses.dataclass
-class Timing:
-    tolerance: float
-    error: float
-    compile_seconds: float
-    rate: float
-    megabytes: float
+class Case(NamedTuple):
+    workload: Sweep
+    # For the whole run, against the fastest peer's bare solver.
+    target: float | None
+    # Beside the whole run, the fused solver and Numba. Those far behind are shown on a few cases.
+    others: tuple[str, ...] = ()
 
 
-def build_jmix(workload: Workload, tolerance: float, backend: str) -> Callable[[Members], Any]:
-    from jmix.spec.resolve import load_study
-
-    return load_study(workload.spec(1, tolerance, backend)).recorder
-
-
-def build(engine: str, workload: Workload, tolerance: float) -> Callable[[Members], Any]:
-    if engine in PEERS:
-        return importlib.import_module(f"benchmarks.peers.with_{PEERS[engine]}").build(
-            workload, tolerance
-        )
-    return build_jmix(workload, tolerance, engine.removeprefix("jmix "))
-
-
-def error_of(answer: Any, exact: States, workload: Workload) -> float:
-    if isinstance(answer, dict):
-        answer = np.concatenate([answer[name] for name in workload.outputs], -1).reshape(
-            exact.shape
-        )
-    return float(np.max(np.abs(answer - exact) / (1 + np.abs(exact))))
+CASES = {
+    "sis2": Case(Workload(2), 5, (HEYOKA,)),
+    "sis5": Case(Workload(5), 5, (HEYOKA, VMAP, SCIPY, DIFFRAX)),
+    "sis16": Case(Workload(16), 5, (HEYOKA, VMAP, DIFFRAX)),
+    "sis85": Case(Workload(85), 2.5, (HEYOKA,)),
+    "saved": Case(Workload(5, 200), 2.5, (HEYOKA,)),
+    "defaults": Case(Defaults(5), None),
+    "valid5": Case(ValidMixing(5), None),
+    "valid16": Case(ValidMixing(16), None),
+    "rates16": Case(Ages(16, "rates"), 4),
+    "rates85": Case(Ages(85, "rates"), 4, (VMAP,)),
+    "mixing16": Case(Ages(16, "mixing"), 4),
+    "mixing85": Case(Ages(85, "mixing"), 4),
+    "pairs": Case(Pairs(), 3),
+    "gradients": Case(Gradients(5), 6, (HEYOKA,)),
+}
+HELD = "avx2:"
+DEFAULT = (*CASES, *(HELD + name for name in ("sis5", "sis16", "sis85", "rates16")))
 
 
-def enough(workload: Workload, rate: float) -> Members:
-    """Members for about a second and a half, within 300 MB."""
-    most = 3e8 / 8 / (workload.groups * (workload.groups + 2 * len(workload.times)))
-    return workload.members(int(np.clip(1.5 * rate, CHECKED, most)) // 64 * 64)
+def case_of(name: str) -> Case:
+    """Held to AVX2, a run must not fall behind its peers."""
+    case = CASES[name.removeprefix(HELD)]
+    others = [own for own in case.others if own != HEYOKA or importlib.util.find_spec("heyoka")]
+    if name.startswith(HELD):
+        return Case(case.workload, 1, (HEYOKA,) if HEYOKA in others else ())
+    return case._replace(others=tuple(others))
 
 
-def measure(engine: str, workload: Workload, exact: States) -> Timing:
-    """Time an engine at the loosest tolerance at which it is accurate enough."""
-    os.environ["JMIX_CACHE"] = ""  # so that compile time is measured
-    for module in (
-        [f"benchmarks.peers.with_{PEERS[engine]}"]
-        if engine in PEERS
-        else ["jmix.sweep.run", "diffrax"]
-    ):
-        importlib.import_module(module)
-    checked, compile_seconds = workload.members(len(exact)), None
-    for tolerance in TOLERANCES:
-        start = time.perf_counter()
-        solve = build(engine, workload, tolerance)
-        error = error_of(solve(checked), exact, workload)
-        if compile_seconds is None:
-            compile_seconds = max(
-                time.perf_counter() - start - seconds(functools.partial(solve, checked), 1), 0
-            )
-        if error <= MOST_ERROR:
-            break
-    members = enough(workload, len(exact) / seconds(lambda: solve(checked), 1))
-    rate = len(members["recovery"]) / seconds(lambda: solve(members))
-    with_scipy.pool().shutdown()
-    return Timing(tolerance, error, compile_seconds or 0, rate, peak_megabytes())
+def title_of(name: str) -> str:
+    return case_of(name).workload.title + (", AVX2" if name.startswith(HELD) else "")
 
 
-def whole_run(workload: Workload, bare: Timing) -> float:
-    """Members a second of `jmix run` once started: it samples, solves, finds R0 and writes."""
-    import jmix
-
-    count = int(
-        min(4 * bare.rate, 1e9 / 8 / (workload.groups * (workload.groups + 2 * workload.saves)))
-    )
-    spec = workload.spec(count, bare.tolerance)
-    spec["record"]["outputs"].append("r0")
-    with tempfile.TemporaryDirectory() as folder:
-        return count / seconds(lambda: jmix.summarise(jmix.run(spec, Path(folder) / "r.zarr")), 1)
+def prepare(workload: Sweep) -> float:
+    """Finds the exact answers and jmix's tolerance, which takes a kernel for each that is tried."""
+    with empty_cache():
+        return engines.tolerance_for(FUSED, workload)
 
 
-def measure_run(workload: Workload, bare: Timing) -> Timing:
-    return dataclasses.replace(bare, rate=whole_run(workload, bare), megabytes=peak_megabytes())
+def measure(names: Iterable[str], found: Mapping[Sweep, float]) -> dict[str, Timings]:
+    # Whatever jmix imports on its first run is not to count as compiling.
+    with empty_cache():
+        engines.whole_run(engines.run_spec(Workload(1), 1, 1e-6))
+    results = {}
+    for name in names:
+        print(f"Timing {title_of(name)}", file=sys.stderr)
+        workload, _, others = case_of(name)
+        # jmix's two back ends take the same steps.
+        tolerances = {
+            own: None if own in PEERS else found[workload] for own in (FUSED, NUMBA, *others)
+        }
+        results[name] = race(workload, tolerances)
+    if pool.cache_info().currsize:
+        pool().shutdown()
+    return results
 
 
-def race(workload: Workload, timings: dict[str, Timing]) -> dict[str, float]:
-    """The close rivals' rates again, taken in turn so that all meet the same disturbances."""
-
-    def rate(solve: Callable[[Members], Any], members: Members) -> float:
-        return len(members["recovery"]) / seconds(lambda: solve(members), 1)
-
-    best = max(timings[peer].rate for peer in PEERS)
-    runs = {"jmix run": functools.partial(whole_run, workload, timings["jmix fused"])}
-    for engine in ("jmix fused", *(peer for peer in PEERS if 2 * timings[peer].rate > best)):
-        solve = build(engine, workload, timings[engine].tolerance)
-        runs[engine] = functools.partial(rate, solve, enough(workload, timings[engine].rate))
-    turns = [{engine: run() for engine, run in runs.items()} for _ in range(6)]
-    return {engine: max(turn[engine] for turn in turns) for engine in runs}
+def measure_held(names: Iterable[str], found: Mapping[Sweep, float]) -> dict[str, Timings]:
+    avx2.hold_jmix()
+    return measure(names, found)
 
 
-def compare(workload: Workload) -> dict[str, Timing]:
-    exact = with_scipy.build(workload, 1e-12)(workload.members(CHECKED))
-    header(workload.title, "Engine", "Members/s", "Compile s", "Peak MB", "Tolerance", "Error")
-    timings: dict[str, Timing] = {}
-    for engine in ("jmix fused", "jmix run", "jmix diffrax", *PEERS):
-        if engine == "jmix run":
-            timings[engine] = isolated(measure_run, workload, timings["jmix fused"])
-        else:
-            timings[engine] = isolated(measure, engine, workload, exact)
-    rates = isolated(race, workload, timings)
-    for engine, found in timings.items():
-        found.rate = rates.get(engine, found.rate)
-        figures = (f"{found.rate:,.0f}", f"{found.compile_seconds:.1f}", f"{found.megabytes:,.0f}")
-        row(engine, *figures, f"{found.tolerance:g}", f"{found.error:.1e}")
-    return timings
+def fastest_peer(timings: Timings) -> str:
+    """Of those that became accurate enough."""
+    accurate = [name for name, own in timings.items() if name in PEERS and own.error <= MOST_ERROR]
+    return max(accurate, key=lambda name: timings[name].best)
 
 
-def targets(workload: Workload, timings: dict[str, Timing]) -> list[Target]:
-    # An engine that never became accurate enough is not compared.
-    rates = {name: t.rate if t.error <= MOST_ERROR else 0 for name, t in timings.items()}
-    best, title = max(rates[peer] for peer in PEERS), workload.title
-    central = workload in (Workload(5), Workload(16))
-    vmap = timings["jit(vmap(diffeqsolve))"].rate
-    whole = 0 if workload.saves or workload.groups == 2 else 1
-    return [
-        Target(f"{title}: fused / fastest peer", rates["jmix fused"] / best, 2 if central else 1),
-        Target(f"{title}: whole run / fastest peer", rates["jmix run"] / best, whole),
-        Target(
-            f"{title}: diffrax back end / plain vmap", rates["jmix diffrax"] / vmap, 3 * central
-        ),
-        Target(f"{title}: fused compile, s", timings["jmix fused"].compile_seconds, at_most=3),
-    ]
+def ratio(timings: Timings, engine: str) -> float:
+    """An engine that never became accurate enough has no speed."""
+    own = timings[engine]
+    return own.best / timings[fastest_peer(timings)].best if own.error <= MOST_ERROR else 0
 
 
-def chart(results: dict[Workload, dict[str, Timing]], path: Path) -> None:
+def report(results: Mapping[str, Timings]) -> list[Target]:
+    header("Each engine", "Workload", "Engine", "Members/s", "Tolerance", "Error", "Compile s")
+    for name, timings in results.items():
+        for engine, own in timings.items():
+            accuracy = (f"{own.tolerance:g}", f"{own.error:.1e}", f"{own.compile_seconds:.1f}")
+            row(title_of(name) if engine == RUN else "", engine, f"{own.best:,.0f}", *accuracy)
+    columns = ("Workload", "Fastest peer", "Solver alone", "Whole run", "Target", "Met")
+    header("Times the fastest peer's bare solver", *columns)
+    targets = []
+    for name, timings in results.items():
+        target = Target(title_of(name), ratio(timings, RUN), at_least=case_of(name).target)
+        ratios = (f"{ratio(timings, FUSED):.2f}", f"{target.value:.2f}")
+        row(target.claim, fastest_peer(timings), *ratios, *target.verdict)
+        targets.append(target)
+    return targets
+
+
+def chart(results: Mapping[str, Timings], path: Path) -> None:
     from jmix.plot.canvas import COLOURS, canvas, save
 
-    with canvas(2.3 * len(results) + 1.6, 2.6) as figure:
-        panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
-        for axes, (workload, timings) in zip(panels, results.items(), strict=True):
-            rates = [timing.rate for timing in timings.values()]
-            bars = axes.barh(
-                list(timings), rates, color=[COLOURS[name in PEERS] for name in timings]
-            )
-            axes.bar_label(bars, [f"{rate:,.0f}" for rate in rates], padding=2, size=8)
-            axes.set(
-                title=workload.title,
-                xlabel="members a second",
-                xticks=[],
-                xlim=(0, 1.45 * max(rates)),
-            )
+    with canvas(7, 0.42 * len(results) + 1.2) as figure:
+        axes, places = figure.subplots(), range(len(results))
+        for index, (engine, label) in enumerate({RUN: "whole run", FUSED: "solver alone"}.items()):
+            ratios = [ratio(timings, engine) for timings in results.values()]
+            at = [place + 0.4 * index - 0.2 for place in places]
+            bars = axes.barh(at, ratios, 0.4, color=COLOURS[index], label=label)
+            axes.bar_label(bars, fmt="%.1f", padding=2, size=8)
+        axes.axvline(1, color="grey", linewidth=0.8)
+        axes.set_yticks(places, [title_of(name) for name in results])
+        axes.set_xlabel("times the fastest peer's bare solver")
         axes.invert_yaxis()
+        figure.legend(loc="outside upper right", ncols=2)
     save(figure, path)
 
 
-if __name__ == "__main__":
-    workloads = [Workload(*map(int, case.split("x"))) for case in sys.argv[1:] or CASES]
-    results = {workload: compare(workload) for workload in workloads}
+def main(names: list[str]) -> None:
+    if any(name.removeprefix(HELD) not in CASES for name in names):
+        sys.exit(f"{__doc__}\nThe cases are {', '.join(CASES)}.")
+    if not os.environ.get("JMIX_TEST_DATA"):
+        print("JMIX_TEST_DATA is not set, so the real matrices are left out.", file=sys.stderr)
+        names = [name for name in names if not isinstance(case_of(name).workload, Ages)]
+    # Nothing is timed yet, so this can share the cores. The slowest are last, and so go first.
+    workloads = list(dict.fromkeys(case_of(name).workload for name in names))[::-1]
+    found = dict(zip(workloads, pool().map(prepare, workloads), strict=True))
+    pool().shutdown()
+    held = [name for name in names if name.startswith(HELD)]
+    plain = [name for name in names if name not in held]
+    results = isolated(measure, plain, found) if plain else {}
+    if held and avx2.is_present():
+        with avx2.holding_new_processes():
+            results |= isolated(measure_held, held, found)
+    targets = report(results)
     chart(results, Path("results/benchmarks.png"))
-    finish(target for workload, found in results.items() for target in targets(workload, found))
+    finish([], also=targets)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or list(DEFAULT))

@@ -5,7 +5,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from benchmarks.peers.with_numba import OPTIONS, ensemble_solver
+from benchmarks.peers.dormand_prince import INNER, OPTIONS, ensemble_solver
 
 N = 4
 PEOPLE, MEN, WOMEN = (
@@ -18,7 +18,7 @@ MU, D_F, D_M, G_M, G_F, G_FM = 0.05, 20.0, 40.0, 2.0, 1.0, 0.5
 START = np.concatenate([0.99 * PEOPLE, 0.01 * PEOPLE] * 2 + [np.zeros(4 * N * N)])
 
 
-@numba.njit(inline="always", **OPTIONS)
+@numba.njit(**INNER)
 def slope(y: Any, affinity: Any, rates: Any, work: Any, out: Any) -> None:
     choice, parting = rates[0], rates[1]
     male_total = female_total = 0.0
@@ -37,7 +37,10 @@ def slope(y: Any, affinity: Any, rates: Any, work: Any, out: Any) -> None:
     for i in range(N):
         his = hers = 1.0
         for j in range(N):
-            his, hers = his - affinity[i, j] * work[N + j], hers - affinity[j, i] * work[j]
+            his, hers = (
+                his - affinity[i * N + j] * work[N + j],
+                hers - affinity[j * N + i] * work[j],
+            )
         work[4 * N + i], work[5 * N + i] = his, hers
         mean += his * work[i]
     freed, ending = MU + parting, 2 * MU + parting
@@ -49,7 +52,7 @@ def slope(y: Any, affinity: Any, rates: Any, work: Any, out: Any) -> None:
                 total
                 * work[i]
                 * work[N + j]
-                * (work[4 * N + i] * work[5 * N + j] * (1 / mean) + affinity[i, j])
+                * (work[4 * N + i] * work[5 * N + j] * (1 / mean) + affinity[i * N + j])
             )
             with_M, with_F = formed * work[2 * N + i], formed * work[3 * N + j]
             both = with_M * work[3 * N + j]
@@ -66,6 +69,14 @@ def slope(y: Any, affinity: Any, rates: Any, work: Any, out: Any) -> None:
 
 
 solve = ensemble_solver(slope, START, 6 * N)
+
+
+@numba.njit(**OPTIONS)
+def change(affinity: Any, rates: Any, state: Any) -> Any:
+    """The slope, as SciPy calls it."""
+    out = np.empty(len(state))
+    slope(state, affinity, rates, np.empty(6 * N), out)
+    return out
 
 
 def infected(states: np.ndarray) -> np.ndarray:

@@ -1,111 +1,22 @@
-"""Dormand-Prince 5(4) in Numba: PI control, dense output, no allocation in the loop, all cores."""
+"""Each workload's equations, written for it by hand in Numba."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
-from scipy.integrate import RK45
 
-from benchmarks.workload import INFECTED_REMOVAL, REMOVAL, Members, States, Workload
-
-OPTIONS: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
-A = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
-E, P = RK45.E, RK45.P
+from benchmarks.peers import pairs_with_numba
+from benchmarks.peers.dormand_prince import INNER, OPTIONS, P, ensemble_solver
+from benchmarks.studies import Ages, Defaults, Pairs, ValidMixing
+from benchmarks.workload import INFECTED_REMOVAL, REMOVAL, Members, States, Sweep, Workload
 
 
-def ensemble_solver(slope: Any, start: np.ndarray, scratch: int) -> Any:
-    """solve(affinity, rates, times, tolerance), for slope(state, affinity, rates, work, out).
-
-    All sizes are compile-time constants, so that LLVM unrolls and vectorises the loops.
-    """
-    size = len(start)
-
-    @numba.njit(**OPTIONS)
-    def solve_one(
-        affinity: Any, rates: Any, times: Any, tolerance: float, space: Any, work: Any, out: Any
-    ) -> None:
-        y, new = space[7], space[8]
-        k0, k1, k2, k3, k4, k5, k6 = (
-            space[0],
-            space[1],
-            space[2],
-            space[3],
-            space[4],
-            space[5],
-            space[6],
-        )
-        for i in range(size):
-            y[i] = start[i]
-        slope(y, affinity, rates, work, k0)
-        t, h, last, saved, until = 0.0, 0.02, 1.0, 0, times[-1]
-        while t < until:
-            arrives = h * 1.01 >= until - t
-            h = until - t if arrives else h
-            for i in range(size):
-                new[i] = y[i] + h * A[1, 0] * k0[i]
-            slope(new, affinity, rates, work, k1)
-            for i in range(size):
-                new[i] = y[i] + h * (A[2, 0] * k0[i] + A[2, 1] * k1[i])
-            slope(new, affinity, rates, work, k2)
-            for i in range(size):
-                new[i] = y[i] + h * (A[3, 0] * k0[i] + A[3, 1] * k1[i] + A[3, 2] * k2[i])
-            slope(new, affinity, rates, work, k3)
-            for i in range(size):
-                new[i] = y[i] + h * (
-                    A[4, 0] * k0[i] + A[4, 1] * k1[i] + A[4, 2] * k2[i] + A[4, 3] * k3[i]
-                )
-            slope(new, affinity, rates, work, k4)
-            for i in range(size):
-                early = A[5, 0] * k0[i] + A[5, 1] * k1[i] + A[5, 2] * k2[i]
-                new[i] = y[i] + h * (early + A[5, 3] * k3[i] + A[5, 4] * k4[i])
-            slope(new, affinity, rates, work, k5)
-            for i in range(size):
-                early = A[6, 0] * k0[i] + A[6, 2] * k2[i] + A[6, 3] * k3[i]
-                new[i] = y[i] + h * (early + A[6, 4] * k4[i] + A[6, 5] * k5[i])
-            slope(new, affinity, rates, work, k6)
-            error = 1e-12
-            for i in range(size):
-                early = E[0] * k0[i] + E[2] * k2[i] + E[3] * k3[i]
-                local = h * (early + E[4] * k4[i] + E[5] * k5[i] + E[6] * k6[i])
-                error += (local / (tolerance * (1 + max(abs(y[i]), abs(new[i]))))) ** 2 / size
-            factor = max(0.2, 0.9 * error**-0.085 * last**0.02)
-            if error <= 1:
-                end = until if arrives else t + h
-                while saved < len(times) and times[saved] <= end:
-                    x = (times[saved] - t) / h
-                    for s in range(7):
-                        space[9, s] = (
-                            h * x * (P[s, 0] + x * (P[s, 1] + x * (P[s, 2] + x * P[s, 3])))
-                        )
-                    w = space[9]
-                    for i in range(size):
-                        early = w[0] * k0[i] + w[2] * k2[i] + w[3] * k3[i]
-                        out[saved, i] = y[i] + early + w[4] * k4[i] + w[5] * k5[i] + w[6] * k6[i]
-                    saved += 1
-                t, last = end, error
-                for i in range(size):
-                    y[i], k0[i] = new[i], k6[i]
-            h *= factor
-
-    @numba.njit(parallel=True, **OPTIONS)
-    def solve(affinity: Any, rates: Any, times: Any, tolerance: float) -> Any:
-        out = np.empty((len(rates), len(times), size))
-        for block in numba.prange((len(rates) + 15) // 16):
-            space, work = np.empty((10, max(size, 7))), np.empty(scratch)
-            for member in range(16 * block, min(16 * block + 16, len(rates))):
-                solve_one(
-                    affinity[member], rates[member], times, tolerance, space, work, out[member]
-                )
-        return out
-
-    return solve
-
-
-def build(workload: Workload, tolerance: float) -> Callable[[Members], States]:
+def sis(workload: Workload, **watching: Any) -> Callable[..., States]:
     n, activity, population = workload.groups, workload.activity, workload.population
 
-    @numba.njit(inline="always", **OPTIONS)
+    @numba.njit(**INNER)
     def slope(y: Any, affinity: Any, rates: Any, work: Any, out: Any) -> None:
         total = 0.0
         for i in range(n):
@@ -115,8 +26,8 @@ def build(workload: Workload, tolerance: float) -> Callable[[Members], States]:
         for i in range(n):
             reserved = chosen = 0.0
             for j in range(n):
-                reserved += affinity[i, j] * work[j]
-                chosen += affinity[i, j] * work[n + j]
+                reserved += affinity[i * n + j] * work[j]
+                chosen += affinity[i * n + j] * work[n + j]
             unreserved = 1 - reserved * scale
             work[2 * n + i], work[3 * n + i] = unreserved, chosen * scale
             mean += unreserved * work[i]
@@ -127,10 +38,153 @@ def build(workload: Workload, tolerance: float) -> Callable[[Members], States]:
             out[i] = REMOVAL * (population[i] - y[i]) - new + rates[1] * y[n + i]
             out[n + i] = new - (INFECTED_REMOVAL + rates[1]) * y[n + i]
 
-    solve = ensemble_solver(slope, workload.start, 4 * n)
+    return ensemble_solver(slope, workload.start, 4 * n, **watching)
+
+
+def sis_with_peak(workload: Defaults) -> Callable[..., States]:
+    """Looks within a step only where prevalence turns from rising to falling."""
+    n = workload.groups
+
+    @numba.njit(**INNER)
+    def totals(state: Any) -> tuple[float, float]:
+        susceptible = infected = 0.0
+        for i in range(n):
+            susceptible, infected = susceptible + state[i], infected + state[n + i]
+        return infected, susceptible + infected
+
+    @numba.njit(**INNER)
+    def watch(t: float, h: float, space: Any, out: Any) -> None:
+        (ill, all_), (ill_end, all_end) = totals(space[7]), totals(space[8])
+        if t == 0:
+            out[-2], out[-1] = ill / all_, 0
+        if ill_end > out[-2] * all_end:
+            out[-2], out[-1] = ill_end / all_end, t + h
+        (more, net), (more_end, net_end) = totals(space[0]), totals(space[6])
+        if more * all_ <= net * ill or more_end * all_end >= net_end * ill_end:
+            return
+        # The dense output's polynomials for both totals, and bisection on their ratio's slope.
+        a, b = space[9, :4], space[9, 4:8]
+        a[:] = b[:] = 0
+        for stage in range(7):
+            more, net = totals(space[stage])
+            for power in range(4):
+                a[power] += h * P[stage, power] * more
+                b[power] += h * P[stage, power] * net
+        x, width, top, bottom = 0.5, 0.25, ill, all_
+        for _ in range(16):
+            top = ill + x * (a[0] + x * (a[1] + x * (a[2] + x * a[3])))
+            bottom = all_ + x * (b[0] + x * (b[1] + x * (b[2] + x * b[3])))
+            more = a[0] + x * (2 * a[1] + x * (3 * a[2] + x * 4 * a[3]))
+            net = b[0] + x * (2 * b[1] + x * (3 * b[2] + x * 4 * b[3]))
+            x, width = x + (width if more * bottom > net * top else -width), width / 2
+        if top > out[-2] * bottom:
+            out[-2], out[-1] = top / bottom, t + x * h
+
+    return sis(workload, watch=watch, watched=2)
+
+
+def sis_kept_valid(workload: ValidMixing) -> Callable[..., States]:
+    n, activity, population = workload.groups, workload.activity, workload.population
+    first = workload.first_share
+    per_first = 1 / first
+
+    @numba.njit(**OPTIONS)
+    def prepare(affinity: Any, held: Any) -> Any:
+        least = affinity[0]
+        for at in range(n * n):
+            least = min(least, affinity[at])
+        for i in range(n):
+            for j in range(n):
+                held[i * n + j] = (affinity[i * n + j] - least) * first[i] * first[j]
+        return held
+
+    @numba.njit(**INNER)
+    def slope(y: Any, held: Any, rates: Any, work: Any, out: Any) -> None:
+        # Supplies stand for shares, since the total cancels.
+        for i in range(n):
+            people = y[i] + y[n + i]
+            per_person = 1 / people
+            work[i], work[n + i] = activity[i] * people * per_first[i], y[n + i] * per_person
+            work[4 * n + i] = y[i] * per_person
+        spare = met = 0.0
+        for i in range(n):
+            own, kept, chosen = work[i], 0.0, 0.0
+            for j in range(n):
+                flow = held[i * n + j] * min(own, work[j])
+                kept += flow
+                chosen += flow * work[n + j]
+            left = own * first[i] - kept
+            work[2 * n + i], work[3 * n + i] = left, chosen
+            spare += left
+            met += left * work[n + i]
+        met = met / spare if spare > 0 else 0.0
+        for i in range(n):
+            new = rates[0] * work[4 * n + i] * (work[2 * n + i] * met + work[3 * n + i])
+            out[i] = REMOVAL * (population[i] - y[i]) - new + rates[1] * y[n + i]
+            out[n + i] = new - (INFECTED_REMOVAL + rates[1]) * y[n + i]
+
+    return ensemble_solver(slope, workload.start, 5 * n, prepare)
+
+
+def seir(workload: Ages) -> Callable[..., States]:
+    """No one joins or leaves, so p is constant and the recovered need no equation.
+
+    The force of infection is c_i sum_j (1 + phi_ij) c_j I_j / total, which reads phi as it is
+    given and so leaves nothing to prepare. Four rows at a time share each load of the vector.
+    """
+    n, activity = workload.groups, workload.activity
+    scale, whole = activity / (activity @ workload.population), n - n % 4
+
+    @numba.njit(**INNER)
+    def slope(y: Any, affinity: Any, rates: Any, work: Any, out: Any) -> None:
+        total = 0.0
+        for i in range(n):
+            work[i] = activity[i] * y[n + i]
+            total += work[i]
+        for i in range(0, whole, 4):
+            a = b = c = d = 0.0
+            for j in range(n):
+                at = np.uint64(i * n + j)
+                a += affinity[at] * work[j]
+                b += affinity[at + np.uint64(n)] * work[j]
+                c += affinity[at + np.uint64(2 * n)] * work[j]
+                d += affinity[at + np.uint64(3 * n)] * work[j]
+            work[n + i], work[n + i + 1], work[n + i + 2], work[n + i + 3] = a, b, c, d
+        for i in range(whole, n):
+            a = 0.0
+            for j in range(n):
+                a += affinity[i * n + j] * work[j]
+            work[n + i] = a
+        transmission, recovery, incubation = rates[0], rates[1], rates[2]
+        for i in range(n):
+            new = transmission * scale[i] * y[i] * (total + work[n + i])
+            onsets = incubation * y[2 * n + i]
+            out[i], out[n + i], out[2 * n + i] = -new, onsets - recovery * y[n + i], new - onsets
+
+    return ensemble_solver(slope, workload.start, 2 * n)
+
+
+@functools.cache
+def _compiled(write: Callable[[Any], Callable[..., States]], workload: Sweep) -> Any:
+    return write(workload)
+
+
+def build(workload: Sweep, tolerance: float) -> Callable[[Members], States]:
+    names: tuple[str, ...] = ("transmission", "recovery")
+    fixed: Members = {}
+    if isinstance(workload, Pairs):
+        solve, names = pairs_with_numba.solve, ("female_choice", "dissolution")
+    elif isinstance(workload, Ages):
+        solve, names = _compiled(seir, workload), (*names, "incubation")
+        fixed = {name: np.asarray(value)[None] for name, value in workload.fixed.items()}
+    else:
+        write = {ValidMixing: sis_kept_valid, Defaults: sis_with_peak}.get(type(workload), sis)
+        solve = _compiled(write, workload)
 
     def run(members: Members) -> States:
-        rates = np.stack([members["transmission"], members["recovery"]], axis=1)
-        return solve(members["affinity"], rates, workload.times, tolerance)
+        given = fixed | members
+        count = max(map(len, members.values()))
+        rates = np.stack([np.broadcast_to(given[name], count) for name in names], axis=1)
+        return solve(given["affinity"], rates, workload.times, tolerance)
 
     return run

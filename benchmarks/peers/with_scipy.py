@@ -1,31 +1,25 @@
-"""SciPy's odeint in a loop, with one process for each core."""
+"""SciPy's odeint in a loop, on all cores."""
 
 import functools
-import multiprocessing
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
 import numpy as np
 from scipy.integrate import odeint
 
-from benchmarks.workload import Members, States, Workload
-from jmix.solve.workers import cores
+from benchmarks.harness import pool
+from benchmarks.workload import Members, States, Sweep
 
 
-def _one(workload: Workload, tolerance: float, *parameters: Any) -> np.ndarray:
-    def slope(state: np.ndarray, time: float) -> np.ndarray:
-        return workload.slope(np, state, *parameters)
-
-    times = [0, *workload.times]
-    return odeint(slope, workload.start, times, rtol=tolerance, atol=tolerance, mxstep=10**5)[1:]
+def solve_one(workload: Sweep, tolerance: float, member: Members) -> np.ndarray:
+    slope, times = workload.field(np, **member), [0, *workload.times]
+    options = {"rtol": tolerance, "atol": tolerance, "mxstep": 10**5}
+    return odeint(lambda state, _: slope(state), workload.start, times, **options)[1:]
 
 
-@functools.cache
-def pool() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn"))
+def one_by_one(members: Members) -> list[Members]:
+    return [dict(zip(members, own, strict=True)) for own in zip(*members.values(), strict=True)]
 
 
-def build(workload: Workload, tolerance: float) -> Callable[[Members], States]:
-    one = functools.partial(_one, workload, tolerance)
-    return lambda members: np.array(list(pool().map(one, *members.values(), chunksize=16)))
+def build(workload: Sweep, tolerance: float) -> Callable[[Members], States]:
+    one = functools.partial(solve_one, workload, tolerance)
+    return lambda members: np.array(list(pool().map(one, one_by_one(members), chunksize=16)))

@@ -134,7 +134,7 @@ def test_merging_is_reading_with_wider_bands():
 
 
 def test_95_percent_intervals_of_the_means_cover_on_clustered_surveys():
-    """benchmarks/fitting.py does the same for the fitted p, which takes longer."""
+    """benchmarks/prediction.py does the same for the fitted p, which takes longer."""
     truth, covered, random = FLOWS / POPULATION[:, None], [], np.random.default_rng(0)
     for seed in range(150):
         survey = read_diaries(*clustered(seed), [0, 20, 40], weights="w")
