@@ -38,3 +38,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     choices = list(choices)
     near = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"Did you mean {near[0]!r}?" if near else f"Choose from: {', '.join(choices)}."
+
+
+def unknown_number(name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is none of a model's parameters."""
+    return InputError(f"{name}: not a number in the model or its mixing. {suggest(name, known)}")

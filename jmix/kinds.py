@@ -1,43 +1,50 @@
 """The names by which a spec chooses a model, a mixing or a distribution, and back.
 
-Each class declares its own name, as in `class SIS(OneSexContact, kind="sis")`. This module loads
-every file in mixing/ and models/ and gathers them, so a new kind needs no line here.
+Each class declares its own name, as in `class SIS(OneSexContact, kind="sis")`. `outlines.py` finds
+them all, so a new kind needs no line here, and its file is loaded only when it is wanted.
 """
 
 import dataclasses
 import importlib
-import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jmix import mixing, models
-from jmix.mixing.base import Mixing
-from jmix.mixing.continuous import Distribution
-from jmix.mixing.two_sex import SameGroups, TwoSexMixing
-from jmix.models.base import Model
+from jmix.mixing.two_sex import SameGroups
 from jmix.models.interventions import Change
-from jmix.parameters import SPEC_NAMES, Module
-
-for _package in (mixing, models):
-    for _file in pkgutil.walk_packages(_package.__path__, f"{_package.__name__}."):
-        importlib.import_module(_file.name)
+from jmix.outlines import Outline, kinds_of
+from jmix.parameters import SPEC_NAMES
 
 
-def _kinds_of(base: type[Module]) -> dict[str, Any]:
+def load(outline: Outline) -> Any:
+    """The class that this is the outline of."""
+    return getattr(importlib.import_module(outline.module), outline.name)
+
+
+class _Kinds(Mapping[str, Any]):
     """The built-in subclasses of a base by name, in alphabetical order."""
-    own = [kind for kind in SPEC_NAMES if issubclass(kind, base)]
-    return dict(sorted((name, kind) for kind in own for name in SPEC_NAMES[kind]))
+
+    def __init__(self, base: str) -> None:
+        self._base = base
+
+    def __getitem__(self, name: str) -> Any:
+        return load(kinds_of(self._base)[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(kinds_of(self._base))
+
+    def __len__(self) -> int:
+        return len(kinds_of(self._base))
 
 
-MODELS = _kinds_of(Model)
-MIXINGS = _kinds_of(Mixing)
+MODELS = _Kinds("Model")
+MIXINGS = _Kinds("Mixing")
 # A one-sex family that is not here lends two sexes its affinity, through `SameGroups`.
-TWO_SEX_MIXINGS = _kinds_of(TwoSexMixing)
-DISTRIBUTIONS = _kinds_of(Distribution)
+TWO_SEX_MIXINGS = _Kinds("TwoSexMixing")
+DISTRIBUTIONS = _Kinds("Distribution")
 
 # Stands for an object that only the program that made it can rebuild.
 OPAQUE = "<Python object "

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from jmix.arrays import is_concrete
-from jmix.errors import InputError, suggest
+from jmix.errors import InputError, suggest, unknown_number
 
 Dims = tuple[str, ...]
 Path = tuple[str | int, ...]
@@ -286,7 +286,7 @@ def find(tree: PyTree, name: str) -> Declared:
             f"{name}: the model and its mixing each have a parameter of this name. Write "
             f'"model.{name}" or "mixing.{name}", with the quotes.'
         )
-    raise InputError(f"{name}: not a number in the model or its mixing. {suggest(name, known)}")
+    raise unknown_number(name, known)
 
 
 def replace(tree: Tree, values: Mapping[Path, PyTree]) -> Tree:

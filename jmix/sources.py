@@ -8,16 +8,26 @@ names the running code only for as long as none of them has been touched.
 import contextlib
 import functools
 import hashlib
+import os
 from pathlib import Path
 
 _ROOT = Path(__file__).parent
 
 
-def _stamps() -> dict[Path, tuple[int, int, int]]:
+def source_files() -> list[str]:
+    """All of jmix's Python files. They are text, since making each a Path is what takes time."""
+    found = []
+    for folder, within, names in os.walk(_ROOT):
+        within[:] = [name for name in within if name != "__pycache__"]
+        found += [os.path.join(folder, name) for name in names if name.endswith(".py")]
+    return sorted(found)
+
+
+def _stamps() -> dict[str, tuple[int, int, int]]:
     stamps = {}
-    for path in sorted(_ROOT.rglob("*.py")):
+    for path in source_files():
         with contextlib.suppress(OSError):
-            found = path.stat()
+            found = os.stat(path)
             stamps[path] = (found.st_size, found.st_mtime_ns, found.st_ctime_ns)
     return stamps
 
@@ -27,7 +37,7 @@ _AT_IMPORT = _stamps()
 
 @functools.cache
 def _digest() -> str:
-    return hashlib.sha256(b"\0".join(path.read_bytes() for path in _AT_IMPORT)).hexdigest()
+    return hashlib.sha256(b"\0".join(Path(path).read_bytes() for path in _AT_IMPORT)).hexdigest()
 
 
 def source_digest() -> str | None:

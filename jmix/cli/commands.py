@@ -47,6 +47,13 @@ def _options(
     pass
 
 
+def _check_keys(spec: Path) -> None:
+    """Refuse a misspelt key now, before JAX is loaded."""
+    from jmix.spec.keys import check_keys
+
+    check_keys(spec)
+
+
 def _shard(text: str) -> tuple[int, int]:
     if not (found := re.fullmatch(r"(\d+)/(\d+)", text.strip())):
         raise jmix.InputError(
@@ -82,9 +89,9 @@ def run(
     chunk_size: ChunkSize = None,
 ) -> None:
     """Run a sweep, or finish one that was stopped."""
-    result = jmix.run(
-        spec, out, **_options_of_a_run(overwrite, shard, scheduler, workers, chunk_size)
-    )
+    options = _options_of_a_run(overwrite, shard, scheduler, workers, chunk_size)
+    _check_keys(spec)
+    result = jmix.run(spec, out, **options)
     print(f"{jmix.summarise(result)}\nThe result is in {out}")
 
 
@@ -108,6 +115,7 @@ def sensitivity(
 ) -> None:
     """Rank the varied numbers by their effect on each output."""
     options = _options_of_a_run(overwrite, shard, scheduler, workers, chunk_size)
+    _check_keys(spec)
     print(
         jmix.summarise(jmix.run_sensitivity(spec, out, method=method, by_entry=by_entry, **options))
     )
@@ -285,6 +293,7 @@ def posterior(
     overwrite: Overwrite = False,
 ) -> None:
     """Turn the priors of [vary] into posterior draws, given observed cases."""
+    _check_keys(spec)
     from jmix.fit.posterior import POSTERIOR
 
     out = output_folder(out)
@@ -377,6 +386,8 @@ def doctor(
     """Show versions and devices, and check accuracy and speed on each. Or report on a study."""
     if ptx and not spec:
         raise jmix.InputError("--ptx: it writes a study's kernels. Name its TOML file too.")
+    if spec:
+        _check_keys(spec)
     from jmix.cli.doctor import examine, examine_spec
 
     healthy = True

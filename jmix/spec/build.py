@@ -8,23 +8,31 @@ import equinox as eqx
 import numpy as np
 
 from jmix import kinds
-from jmix.errors import InputError, suggest
+from jmix.errors import InputError
 from jmix.mixing.composite import check_nesting
-from jmix.mixing.observed import Observed
 from jmix.mixing.representation import AffinityMixing
 from jmix.mixing.two_sex import SameGroups
 from jmix.models.base import Model
 from jmix.models.epidemic.base import Epidemic
 from jmix.models.interventions import Change, Intervention
+from jmix.outlines import kinds_of
 from jmix.parameters import Module, Rule, find
+from jmix.spec.keys import (
+    APART,
+    LABELS,
+    as_table,
+    check_known,
+    check_varied,
+    is_distribution,
+    is_own_model,
+    take_kind,
+    take_mixing,
+)
 from jmix.spec.schema import Tables, flattened
 from jmix.spec.series import read_series
 from jmix.spec.user_code import load_model_class
 from jmix.tables.labels import check_distinct
 from jmix.tables.values import Reader
-
-# The keys of [model] that name groups, and the dimension that each labels.
-LABELS = {"groups": "group", "male_groups": "male_group", "female_groups": "female_group"}
 
 
 def check_labels(key: str, labels: Any) -> tuple[str, ...]:
@@ -40,13 +48,13 @@ def check_labels(key: str, labels: Any) -> tuple[str, ...]:
 
 def model_class(table: object, reader: Reader) -> type[Model]:
     """The class that a [model] table names. The names of its groups go to the reader."""
-    table = _as_table("model", table)
+    table = as_table("model", table)
     for key, axis in LABELS.items():
         if key in table:
             reader.labels[axis] = check_labels(key, table[key])
-    if ".py" in str(table.get("kind")):
+    if is_own_model(table):
         return load_model_class(str(table["kind"]), reader)
-    return _kind("model", table, kinds.MODELS)
+    return kinds.load(take_kind("model", table, kinds_of("Model")))
 
 
 @dataclasses.dataclass
@@ -64,7 +72,7 @@ class Builder:
                 )
             return table
         kind = model_class(table, self.reader)
-        keys = _as_table("model", table)
+        keys = as_table("model", table)
         table = {key: value for key, value in keys.items() if key not in ("kind", *LABELS)}
         # The model's own tables are read first, so that they set the order of the groups.
         values = self._fields("model", kind, table, "", {})
@@ -90,21 +98,8 @@ class Builder:
         check_nesting(prefix.count("parts."))
         if isinstance(table, Module):
             return table
-        table = {"kind": "general"} | _as_table("mixing", table)
-        lenders = {
-            name: kind
-            for name, kind in kinds.MIXINGS.items()
-            if issubclass(kind, AffinityMixing) and not issubclass(kind, Observed)
-        }
-        known = lenders | kinds.TWO_SEX_MIXINGS if two_sex else kinds.MIXINGS
-        if str(table["kind"]) in (kinds.MIXINGS | kinds.TWO_SEX_MIXINGS).keys() - known.keys():
-            sexes = (
-                "one sex, and this model has two"
-                if two_sex
-                else "two sexes, and this model has one"
-            )
-            raise InputError(f"mixing: {table['kind']} mixing is for {sexes}. {suggest('', known)}")
-        kind = _kind("mixing", table, known)
+        table = as_table("mixing", table)
+        kind = kinds.load(take_mixing(table, two_sex=two_sex))
         if "parts" in table:
             if not isinstance(table["parts"], list | tuple):
                 raise InputError(
@@ -121,9 +116,9 @@ class Builder:
     def intervention(self, given: object, model: Model, number: int) -> Change:
         if isinstance(given, Change):
             return given
-        table = _as_table("interventions", given)
+        table = as_table("interventions", given)
         for way in table.keys() & {"set", "scale"}:
-            table[way] = flattened(_as_table(way, table[way]))
+            table[way] = flattened(as_table(way, table[way]))
         if table.keys() & {"series", "times"}:
             return read_series(table, self.reader)
         for way in table.keys() & {"set", "scale"}:
@@ -146,15 +141,9 @@ class Builder:
     ) -> dict[str, Any]:
         """The arguments of a model or of one of its parts."""
         fields = {
-            field.name: field
-            for field in dataclasses.fields(kind)
-            if field.name not in ("mixing", "interventions")
+            field.name: field for field in dataclasses.fields(kind) if field.name not in APART
         }
-        for key in table:
-            if key not in fields:
-                choices = [*fields, *LABELS] if name == "model" else list(fields)
-                remedy = suggest(key, choices) if choices else "This kind takes none."
-                raise InputError(f"{key}: unknown key in [{name}]. {remedy}")
+        check_known(name, table, list(fields))
         values = {}
         for key, field in fields.items():
             rule = field.metadata.get("rule")
@@ -163,41 +152,13 @@ class Builder:
                     self.value(key, table[key], rule.renamed(axes)) if rule else table[key]
                 )
             elif field.default is field.default_factory is dataclasses.MISSING:
-                self._check_varied(name, prefix + key, [prefix + other for other in fields])
+                check_varied(name, prefix + key, [prefix + other for other in fields], self.varied)
                 values[key] = None
         return values
 
     def value(self, key: str, value: object, rule: Rule) -> object:
-        if key in ("activity", "age") and isinstance(value, Mapping) and "kind" in value:
-            table = dict(value)
-            kind = _kind(key, table, kinds.DISTRIBUTIONS)
+        if is_distribution(key, value):
+            table = as_table(key, value)
+            kind = kinds.load(take_kind(key, table, kinds_of("Distribution")))
             return kind(**self._fields(key, kind, table, f"{key}.", {}))
         return value if isinstance(value, eqx.Module) else self.reader.value(key, value, rule)
-
-    def _check_varied(self, table: str, key: str, known: Collection[str]) -> None:
-        if key not in self.varied and f"{table}.{key}" not in self.varied:
-            for other in self.varied:
-                if other not in known and suggest(other, known) == suggest(key, known):
-                    raise InputError(f"{other}: unknown key in [vary]. Did you mean {key!r}?")
-            raise InputError(
-                f"{key}: missing from [{table}]. Give its value, or a range in [vary]."
-            )
-
-
-def _as_table(name: str, table: object) -> dict[str, Any]:
-    if not isinstance(table, Mapping):
-        raise InputError(f"{name}: got {table!r}. Give a table of keys and values.")
-    return dict(table)
-
-
-def _kind(name: str, table: dict[str, Any], known: Tables) -> Any:
-    if "kind" not in table:
-        for key in table:
-            if "'kind'" in suggest(key, ["kind"]):
-                raise InputError(f"{key}: unknown key in [{name}]. Did you mean 'kind'?")
-        raise InputError(f"{name}: it has no kind. {suggest('', known)}")
-    kind = str(table.pop("kind"))
-    if kind not in known:
-        own = ' For a model of your own, write kind = "FILE.py:CLASS".' if name == "model" else ""
-        raise InputError(f"{name}: unknown kind {kind!r}. {suggest(kind, known)}{own}")
-    return known[kind]

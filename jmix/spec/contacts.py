@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmix.errors import InputError, suggest
+from jmix.errors import InputError
 from jmix.mixing.flows import Flows, centred_affinity
 from jmix.mixing.layered import Layered
 from jmix.mixing.observed import Observed
 from jmix.parameters import BY_COUPLE, BY_PAIR, Dims, Rule, axis_of
+from jmix.spec.keys import check_beside_data
 from jmix.spec.schema import Tables
 from jmix.tables.read import MOST_LAYERS
 from jmix.tables.table import Table
@@ -29,9 +30,7 @@ class Filled(NamedTuple):
 
 def with_contacts(model: Tables, mixing: Tables, reader: Reader, *, two_sex: bool) -> Filled:
     """Read `contacts` or `layers`, in which row i holds the mean contacts of group i's people."""
-    keys = ["layers", "weights"] if "layers" in mixing else ["contacts"]
-    for key in sorted(mixing.keys() - {"kind", *keys}):
-        raise InputError(f"{key}: it cannot stand beside {keys[0]} here. {suggest(key, keys)}")
+    check_beside_data(mixing)
     if "layers" in mixing:
         return _with_layers(model, mixing, reader, two_sex=two_sex)
     dims, sexes = (BY_COUPLE, ("male_", "female_")) if two_sex else (BY_PAIR, ("",))

@@ -5,7 +5,7 @@ from typing import Any
 
 from jmix import kinds
 from jmix.models.base import Model
-from jmix.spec.build import LABELS
+from jmix.spec.keys import LABELS
 from jmix.spec.schema import Tables
 from jmix.spec.user_code import origin
 

@@ -15,10 +15,11 @@ from jmix.models.base import Labels
 from jmix.parameters import FreeNumbers, declared, lookup
 from jmix.spec.chain import Chain
 from jmix.spec.data import with_data
+from jmix.spec.keys import BASELINE, about_scenario
 from jmix.spec.likelihood import Likelihood
 from jmix.spec.members import members, names_of, with_first
 from jmix.spec.record import make_recorder
-from jmix.spec.scenarios import BASELINE, Scenario, about_scenario
+from jmix.spec.scenarios import Scenario
 from jmix.spec.schema import Spec, Tables, locate, parse, read_spec
 from jmix.spec.study import Run, Study
 from jmix.spec.user_code import blaming_user_code

@@ -1,8 +1,7 @@
 """Named changes to a study, each of which is solved for the very same members."""
 
-import contextlib
 import dataclasses
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from jmix import kinds
@@ -10,15 +9,15 @@ from jmix.errors import InputError
 from jmix.models.base import Model
 from jmix.models.interventions import Change, Override, check_interventions
 from jmix.parameters import Declared, declared, find, replace
-from jmix.spec.build import LABELS, Builder
+from jmix.spec.build import Builder
 from jmix.spec.data import with_data
+from jmix.spec.keys import BASELINE, DATA, LABELS, about_scenario
 from jmix.spec.schema import ScenarioSpec, Spec, flattened
 from jmix.tables.values import Reader
 
-BASELINE = "baseline"
 MOST_SCENARIOS = 100
 # Any of these in a scenario's `mixing` makes it a whole new mixing.
-_ANOTHER_MIXING = {"kind", "contacts", "layers", "fit"}
+_ANOTHER_MIXING = {"kind", *DATA}
 
 
 class Scenario(NamedTuple):
@@ -43,15 +42,6 @@ class Scenario(NamedTuple):
         assert isinstance(override, Override)
         table = {"model": override.set, "mixing": override.mixing, "interventions": changes}
         return kinds.describe({key: own for key, own in table.items() if own not in (None, [], {})})
-
-
-@contextlib.contextmanager
-def about_scenario(name: str) -> Iterator[None]:
-    """Errors raised meanwhile say which scenario they are about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(str(error) if name == BASELINE else f"scenarios.{name}.{error}") from None
 
 
 def make_scenarios(

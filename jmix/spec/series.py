@@ -5,17 +5,15 @@ from jaxtyping import Float
 
 from jmix.errors import InputError, suggest
 from jmix.models.interventions import Series
+from jmix.spec.keys import check_beside_a_series
 from jmix.spec.schema import Tables
 from jmix.tables.table import Table
 from jmix.tables.values import Reader, numbers
 
-_KEYS = ("series", "times", "between", "set", "scale")
-
 
 def read_series(given: Tables, reader: Reader) -> Series:
     """The times are a file's column `time`, or else its first, or a list under `times`."""
-    for key in sorted(given.keys() - set(_KEYS)):
-        raise InputError(f"{key}: unknown key beside a series. {suggest(key, _KEYS)}")
+    check_beside_a_series(given)
     if "series" in given and "times" in given:
         raise InputError("times: the series' file has them. Delete this key.")
     table = (

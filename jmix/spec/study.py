@@ -14,9 +14,10 @@ from jmix.parameters import Dims, axis_of
 from jmix.solve.problem import Results
 from jmix.spec.chain import Chain
 from jmix.spec.describe import describe_model
+from jmix.spec.keys import BASELINE
 from jmix.spec.landmarks import Given, given_member, whole_range
 from jmix.spec.likelihood import LOG_LIKELIHOOD, Likelihood
-from jmix.spec.scenarios import BASELINE, Scenario
+from jmix.spec.scenarios import Scenario
 from jmix.spec.schema import Tables
 
 

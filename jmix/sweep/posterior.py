@@ -19,9 +19,9 @@ from jmix.fit.posterior import ENOUGH_DRAWS, Posterior, PosteriorReport
 from jmix.mixing.observed import Observed, TwoSexObserved
 from jmix.parameters import lookup
 from jmix.solve.problem import Results
+from jmix.spec.keys import BASELINE
 from jmix.spec.likelihood import LOG_LIKELIHOOD, Likelihood
 from jmix.spec.resolve import SpecSource, opened, resolve
-from jmix.spec.scenarios import BASELINE
 from jmix.spec.study import Study
 from jmix.status import Status
 from jmix.sweep.inputs import input_files
