@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jmix.solve.cache import cached, keep, recall
 from jmix.solve.fused import native
+from jmix.solve.fused.dials import blank, dials, with_dials
 from jmix.solve.fused.driver import Source, write_kernel
 from jmix.solve.fused.graph import UnsupportedError, precision
 from jmix.solve.fused.identity import identity
@@ -83,21 +84,23 @@ class Kernel:
         target: native.Target | None = None,
     ) -> None:
         target = target or native.host()
-        self._times = saved_times(settings)
+        self._times, self._dials = saved_times(settings), tuple(dials(settings).values())
 
         def write() -> Source:
-            source = write_kernel(program(settings), layout, len(self._times) - 1, target)
+            source = write_kernel(
+                *with_dials(program, layout, settings), len(self._times) - 1, target
+            )
             if source.scratch > MOST_SCRATCH:
                 raise UnsupportedError(f"arrays that take {source.scratch >> 20} MB for each core")
             return source
 
-        built = compiled(write, native.compile_object, program, layout, settings, target)
+        built = compiled(write, native.compile_object, program, layout, blank(settings), target)
         code, self.digest, self._lanes, self._scratch, self._outputs, _ = built
         self._function = native.load(code, "kernel", *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 2)
 
     def __call__(self, ensemble: Ensemble, threads: int) -> Results:
         real = self._times.dtype
-        inputs = [np.ascontiguousarray(array, real) for array in ensemble.arrays]
+        inputs = [np.ascontiguousarray(array, real) for array in (*ensemble.arrays, *self._dials)]
         outputs = [np.empty((ensemble.size, *shape), real) for _, shape, _ in self._outputs]
         pointers = [np.array([a.ctypes.data for a in each], np.uintp) for each in (inputs, outputs)]
         # Blocks long enough that lanes seldom idle at their ends, and several for each thread.
