@@ -18,7 +18,8 @@ Matrix = Float[Array, "group partner_group"]
 # One number for all groups, or one for each.
 Rate = Float[Array, "*#group"]
 
-SYMMETRIC = "symmetric, says jmix"
+# Marks that the fused kernel reads.
+SYMMETRIC, NO_NAN = "symmetric, says jmix", "no NaN matters, says jmix"
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -66,6 +67,16 @@ def larger(a: ArrayLike, b: ArrayLike) -> Array:
 def smaller(a: ArrayLike, b: ArrayLike) -> Array:
     """The minimum, as `larger` is the maximum."""
     return jnp.where(jnp.less(a, b), a, b)
+
+
+def greatest_number(values: Float[Array, "..."]) -> Scalar:
+    """As jnp.max, but as quick as `larger`, since a NaN among the values may be passed over."""
+    return checkpoint_name(jax.lax.reduce_max(jnp.ravel(values), [0]), NO_NAN)
+
+
+def least_number(values: Float[Array, "..."]) -> Scalar:
+    """The minimum, as `greatest_number` is the maximum."""
+    return checkpoint_name(jax.lax.reduce_min(jnp.ravel(values), [0]), NO_NAN)
 
 
 def fractions(amounts: ByGroup) -> ByGroup:

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jmix.arrays import Flag, Scalar, larger, slack, smaller
+from jmix.arrays import Flag, Scalar, larger, least_number, slack, smaller
 from jmix.solve.problem import Problem, Settings, State
 from jmix.solve.steps import shortest_step, squared_norm
 from jmix.status import Status
@@ -38,6 +38,8 @@ class Watch(NamedTuple):
     largest_at_start: Scalar
     filling: PyTree[Array]
     lost: PyTree[Array]
+    # Whether any of those flags is set.
+    flagged: Flag
 
 
 def _trickle(like: Array) -> float:
@@ -57,7 +59,7 @@ def _any(flags: PyTree[Array]) -> Flag:
 def slope(problem: Problem, time: Scalar, state: State) -> State:
     """The problem's vector field, with the trickle. An amount that is 0 gets none."""
     return jax.tree.map(
-        lambda y, change: change + jnp.where(y > 0, _trickle(y), jnp.zeros_like(y)),
+        lambda y, change: jnp.where(y > 0, change + _trickle(y), change),
         state,
         problem.vector_field(time, state),
     )
@@ -74,11 +76,15 @@ def first_watch(state: State) -> Watch:
     """The watch before any step."""
     state = jax.lax.stop_gradient(state)
     largest = functools.reduce(larger, (jnp.max(jnp.abs(y)) for y in jax.tree.leaves(state)))
-    return Watch(
+    return _watch(
         jnp.where(largest > 0, largest, 1),
         jax.tree.map(lambda y: y == 0, state),
         jax.tree.map(lambda y: jnp.zeros(y.shape, bool), state),
     )
+
+
+def _watch(largest_at_start: Scalar, filling: PyTree[Array], lost: PyTree[Array]) -> Watch:
+    return Watch(largest_at_start, filling, lost, _any((filling, lost)))
 
 
 def _grain(watch: Watch) -> Scalar:
@@ -123,6 +129,12 @@ def squared_tangent_error(
     return squared_error(error, tolerances(old, new, floor, settings))
 
 
+def is_uneventful(watch: Watch, state: State, settings: Settings) -> Flag:
+    """Whether a step to this state surely leaves the watch as it is, and all amounts sound."""
+    least = functools.reduce(smaller, map(least_number, jax.tree.leaves(state)))
+    return ~watch.flagged & (least > 0) & ~_too_small(least, settings)
+
+
 def next_watch(watch: Watch, old: State, new: State, error: State, settings: Settings) -> Watch:
     """The watch after a step that was accepted."""
 
@@ -134,7 +146,7 @@ def next_watch(watch: Watch, old: State, new: State, error: State, settings: Set
         sinks = _too_small(new, settings) & (jnp.abs(new) < jnp.abs(old))
         return (was | sinks) & (jnp.abs(new) <= _LEAP * jnp.abs(old))
 
-    return Watch(
+    return _watch(
         watch.largest_at_start,
         jax.tree.map(filling, watch.filling, old, new, error),
         jax.tree.map(lost, watch.lost, old, new),
@@ -143,12 +155,16 @@ def next_watch(watch: Watch, old: State, new: State, error: State, settings: Set
 
 def fault(problem: Problem, watch: Watch, time: Scalar, state: State) -> Int[Array, ""]:
     """The problem's own fault, or else that of an amount that cannot be trusted."""
+    own = problem.fault(time, state)
+    return jnp.where(own != 0, own, untrusted(problem, watch, state)).astype(int)
+
+
+def untrusted(problem: Problem, watch: Watch, state: State) -> Int[Array, ""]:
+    """0, or the status for an amount that is negative or has grown back from being lost."""
     negative = _any([amount < -_grain(watch) for amount in problem.amounts(state)])
     risen = _any(
         jax.tree.map(lambda lost, y: lost & (jnp.abs(y) > _trickle(y) ** 0.5), watch.lost, state)
     )
-    ours = jnp.where(
+    return jnp.where(
         negative, Status.NEGATIVE_AMOUNT.value, jnp.where(risen, Status.UNDERFLOW.value, 0)
-    )
-    own = problem.fault(time, state)
-    return jnp.where(own != 0, own, ours).astype(int)
+    ).astype(int)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jmix.arrays import Scalar, larger
+from jmix.arrays import Scalar, greatest_number, larger
 from jmix.solve.problem import Problem, Settings, State
 
 _STEPS_WHEN_DRIVEN = 1000
@@ -37,7 +37,7 @@ def squared_norm(values: State) -> Scalar:
     leaves, mean = jax.tree.leaves(values), _mean_square(values)
     if sum(leaf.size for leaf in leaves) <= _MOST_DILUTION:
         return mean
-    worst = functools.reduce(larger, (jnp.max(jnp.square(leaf)) for leaf in leaves))
+    worst = functools.reduce(larger, (greatest_number(jnp.square(leaf)) for leaf in leaves))
     return larger(worst * (1 / _MOST_DILUTION), mean)
 
 

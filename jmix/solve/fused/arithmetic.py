@@ -35,6 +35,10 @@ def _comparison(how: str) -> Emit:
     return lambda f, a, b: f.choose(_test(f, how, a, b), f.number(1), f.number(0))
 
 
+def _keeping(how: str) -> Emit:
+    return lambda f, a, b: f.choose(_test(f, how, a, b), a, b)
+
+
 def _logic(name: str) -> Emit:
     def emit(f: Function, a: str, b: str) -> str:
         mask = f.pure(f"{name} {f.mask} {f.truth(a)}, {f.truth(b)}")
@@ -176,6 +180,8 @@ OPERATIONS: dict[str, Operation] = {
     "rint": Operation(np.rint, _intrinsic("rint")),
     "max": Operation(np.maximum, _intrinsic("maximum"), -math.inf),
     "min": Operation(np.minimum, _intrinsic("minimum"), math.inf),
+    "larger": Operation(np.maximum, _keeping("ogt"), -math.inf),
+    "smaller": Operation(np.minimum, _keeping("olt"), math.inf),
     "lt": Operation(np.less, _comparison("olt")),
     "le": Operation(np.less_equal, _comparison("ole")),
     "gt": Operation(np.greater, _comparison("ogt")),

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jmix.arrays import SYMMETRIC
+from jmix.arrays import NO_NAN, SYMMETRIC
 from jmix.solve.fused.arithmetic import LIBRARY
 from jmix.solve.fused.graph import Graph, Node, UnsupportedError, compact
 from jmix.solve.fused.rules import Rules, dtype_of, narrowed, type_of, wrapped
@@ -155,6 +155,8 @@ def _identity(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
 
 @RULES("name")
 def _name(g: Graph, equation: JaxprEqn, x: Node) -> Node:
+    if equation.params["name"] == NO_NAN and x.op == "reduce" and x.data[0] in ("max", "min"):
+        return g.reduce("larger" if x.data[0] == "max" else "smaller", x.args[0], [x.data[1]])
     x.symmetric |= equation.params["name"] == SYMMETRIC and len(x.shape) == 2
     return x
 
