@@ -14,7 +14,7 @@ from jmix.solve.methods import Curve, Memory, Method
 from jmix.solve.peak import follow, last_marks
 from jmix.solve.problem import Marks, Outputs, Problem, Program, Settings, State
 from jmix.solve.steps import first_step, longest_step, shortest_step
-from jmix.solve.tangents import Tangents, push, with_slopes, without_kinks
+from jmix.solve.tangents import Tangents, is_long, push, push_in_turn, with_slopes, without_kinks
 from jmix.status import Status
 
 _RUNNING = Status.NOT_COMPUTED.value
@@ -54,10 +54,10 @@ class TrialStep(NamedTuple):
     arrives: Flag
 
 
-def adaptive(method: Method, settings: Settings) -> Program:
-    """The program that solves a Problem by this method."""
+def adaptive(method: Method, settings: Settings, *, in_turn: bool = False) -> Program:
+    """The program that solves a Problem by this method. For `in_turn`, see `push_in_turn`."""
     start = functools.partial(_start, method, settings)
-    step = functools.partial(_step, method, settings)
+    step = functools.partial(_step, method, settings, in_turn)
     return Program(
         functools.partial(_report, settings), start, step, functools.partial(_sample, settings)
     )
@@ -91,8 +91,8 @@ def attempt(
 ) -> TrialStep:
     stops = problem.breaks()
     if settings.stiff:
-        stops = jnp.concatenate([stops, jnp.array(settings.times)])
-    limit = jnp.min(jnp.where(stops > now.time, stops, settings.until), initial=settings.until)
+        stops = jnp.concatenate([stops, jnp.asarray(settings.times)])
+    limit = jnp.min(jnp.append(jnp.where(stops > now.time, stops, settings.until), settings.until))
     arrives = wanted * 1.01 >= limit - now.time
     # A step that ends at a jump must see only what held before it, so it ends a hair short.
     short = limit * (1 - 4 * jnp.finfo(limit.dtype).eps) if stops.size else limit
@@ -113,11 +113,17 @@ def attempt(
 
 
 def _step(
-    method: Method, settings: Settings, problem: Problem, now: Progress
+    method: Method, settings: Settings, in_turn: bool, problem: Problem, now: Progress
 ) -> tuple[Progress, Flag, Scalar, Step]:
     floor = amounts.floors(now.watch, now.size, settings)
     trying = functools.partial(attempt, method, settings, now.size, floor)
-    tried, tangents = push(trying, problem, now.position, now.tangents)
+    if in_turn and is_long(now.tangents):
+        tried = trying(problem, now.position)
+        tangents = push_in_turn(
+            lambda *at: trying(*at)._replace(step=None), problem, now.position, now.tangents
+        )
+    else:
+        tried, tangents = push(trying, problem, now.position, now.tangents)
     old, new = now.position.state, tried.position.state
     allowed = amounts.tolerances(old, new, floor, settings)
     error = amounts.squared_error(tried.error, allowed)
@@ -134,15 +140,21 @@ def _step(
     size = jnp.where(tried.arrives & accepted, larger(size, now.size), size)
     size = smaller(size, longest_step(problem, settings))
 
-    watch = amounts.next_watch(now.watch, old, new, tried.error, settings)
-    fault = amounts.fault(problem, watch, time, new)
+    def look_closely() -> tuple[amounts.Watch, Int[Array, ""]]:
+        watch = amounts.next_watch(now.watch, old, new, tried.error, settings)
+        return watch, amounts.untrusted(problem, watch, new)
+
+    eventful = accepted & ~amounts.is_uneventful(now.watch, new, settings)
+    watch, fault = jax.lax.cond(eventful, look_closely, lambda: (now.watch, jnp.zeros((), int)))
+    own = problem.fault(time, new)
+    fault = jnp.where(own != 0, own, fault).astype(int)
     status = jnp.where(now.steps + 1 >= settings.max_steps, Status.STEP_LIMIT.value, _RUNNING)
     status = jnp.where(size >= shortest_step(settings, size.dtype), status, Status.NON_FINITE.value)
     status = jnp.where(accepted & (time >= settings.until), Status.SUCCESS.value, status)
     status = jnp.where(running, jnp.where(accepted & (fault != 0), fault, status), now.status)
-    moved = (tried.position, tangents and tangents.position, watch, log_error)
-    position, tangents, watch, log_error = choose(
-        accepted, moved, (now.position, now.tangents, now.watch, now.last_error)
+    moved = (tried.position, tangents and tangents.position, log_error)
+    position, tangents, log_error = choose(
+        accepted, moved, (now.position, now.tangents, now.last_error)
     )
     after = Progress(position, tangents, watch, size, log_error, now.steps + running, status)
     return after, status != _RUNNING, jnp.where(accepted, time, -1), tried.step

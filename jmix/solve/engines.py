@@ -71,7 +71,7 @@ class _Request:
         if self.settings is None:
             return _calling
         is_map = isinstance(self.layout.member(self.layout.shapes), Iteration)
-        return iterated if is_map else xla.adaptive_program
+        return iterated if is_map else _stepping
 
     @property
     def retry(self) -> "_Request | None":
@@ -285,6 +285,11 @@ def _by_diffeqsolve(request: _Request, settings: Settings) -> Engine:
 def evaluator(layout: Layout, backend: Backend, members: Ensemble | None = None) -> Engine:
     """As `solver`, for an ensemble of callable pytrees that give Outputs and solve nothing."""
     return _engine(_evaluator, layout, None, backend, members)
+
+
+def _stepping(settings: Settings) -> Program:
+    # The implicit method's directions share its iterations, which a loop could not hoist.
+    return xla.adaptive_program(settings, in_turn=not settings.stiff)
 
 
 def _calling(_: None) -> Program:

@@ -14,6 +14,8 @@ from jmix.solve.problem import Evolution, Outputs, Problem
 # Shaped as a value, with a leading axis of directions; None where nothing moves.
 Tangents: TypeAlias = PyTree
 
+_FEWEST_IN_TURN = 4
+
 
 def push(
     function: Callable[..., PyTree], problem: Evolution, value: PyTree, tangents: Tangents
@@ -24,6 +26,32 @@ def push(
     """
     if not problem.directions:
         return function(problem, value), None
+    along = jax.vmap(_along(function, problem, value), out_axes=(None, 0, None))
+    result, changes, rest = along(jnp.eye(problem.directions), tangents)
+    return eqx.combine(result, rest), changes
+
+
+def push_in_turn(
+    function: Callable[..., PyTree], problem: Evolution, value: PyTree, tangents: Tangents
+) -> Tangents:
+    """The tangents that `push` gives, one direction after another.
+
+    A kernel then keeps only one direction's intermediate results, and they stay in the first cache.
+    It computes what the directions share once, ahead of the loop.
+    """
+    along = _along(function, problem, value)
+    return jax.lax.map(lambda own: along(*own)[1], (jnp.eye(problem.directions), tangents))
+
+
+def is_long(tangents: Tangents) -> bool:
+    """Whether they have enough directions for `push_in_turn` to pay."""
+    return any(len(own) >= _FEWEST_IN_TURN for own in jax.tree.leaves(tangents))
+
+
+def _along(
+    function: Callable[..., PyTree], problem: Evolution, value: PyTree
+) -> Callable[[jax.Array, Tangents], tuple[PyTree, Tangents, PyTree]]:
+    """From a direction and its tangent to the function's reals, their tangents, and the rest."""
     moving, fixed = eqx.partition(value, eqx.is_inexact_array)
 
     def moved(shift: jax.Array, moving: PyTree) -> tuple[PyTree, PyTree]:
@@ -36,10 +64,7 @@ def push(
             moved, (jnp.zeros_like(direction), moving), (direction, tangent), has_aux=True
         )
 
-    result, changes, rest = jax.vmap(along, out_axes=(None, 0, None))(
-        jnp.eye(problem.directions), tangents
-    )
-    return eqx.combine(result, rest), changes
+    return along
 
 
 def movable(breaks: Float[Array, "jump"], until: Scalar | float) -> Bool[Array, "jump"]:

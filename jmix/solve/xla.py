@@ -12,13 +12,16 @@ from jmix.solve.tangents import push, with_slopes, without_kinks
 from jmix.solve.workers import platform
 
 
-def adaptive_program(settings: Settings, *, by_diffrax: bool = False) -> Program:
+def adaptive_program(
+    settings: Settings, *, by_diffrax: bool = False, in_turn: bool = False
+) -> Program:
     """jmix's adaptive solver, around its own steps or around those of diffrax's Tsit5."""
     # These import diffrax, which a cached kernel does not need.
     from jmix.solve import adaptive, implicit, methods
 
     explicit = methods.Library() if by_diffrax else methods.Unrolled()
-    return adaptive.adaptive(implicit.Implicit(settings) if settings.stiff else explicit, settings)
+    method = implicit.Implicit(settings) if settings.stiff else explicit
+    return adaptive.adaptive(method, settings, in_turn=in_turn)
 
 
 def steps_by_diffrax(settings: Settings) -> bool:

@@ -19,14 +19,7 @@ from typing import Any
 import numpy as np
 
 from jmix.solve.fused.arithmetic import OPERATIONS
-from jmix.solve.fused.graph import (
-    Node,
-    Shape,
-    UnsupportedError,
-    compact,
-    compose,
-    positions,
-)
+from jmix.solve.fused.graph import Node, Shape, UnsupportedError, compact, positions
 from jmix.solve.fused.ir import Buffer, Function
 from jmix.solve.fused.schedule import Pass, schedule
 from jmix.solve.fused.symmetric import Triangle, products
@@ -90,8 +83,16 @@ class Emitter:
             for source in dict.fromkeys(sources):
                 if any(self._views[source].source is target.source for target in targets):
                     self._views[source] = View(self.copy(source), positions(source.shape))
-            for target, (_, value) in zip(targets, pairs, strict=True):
-                self._fill(target, value)
+            by_guard = collections.defaultdict(list)
+            for target, (variable, value) in zip(targets, pairs, strict=True):
+                by_guard[_changed_only_if(variable, value)].append((target, value))
+            for wanted, own in by_guard.items():
+                with self._if_any(wanted) if wanted else contextlib.nullcontext():
+                    for target, value in own:
+                        self._fill(target, value)
+
+    def _if_any(self, flag: Node) -> contextlib.AbstractContextManager[None]:
+        return self.f.when(self.f.any(self.value(flag)))
 
     def compute(self, roots: Sequence[Node], homes: Mapping[Node, View] | None = None) -> None:
         """Emit whatever the roots need that is not there yet, into `homes` if that saves a copy."""
@@ -107,14 +108,15 @@ class Emitter:
                 core = np.ascontiguousarray(compact(node.data)).reshape(compact(node.data).shape)
                 return View(core.ravel(), np.broadcast_to(positions(core.shape), node.shape))
             case "take":
-                view = self._views[node.args[0]]
-                return View(view.source, compose(view.where, node.data))
+                return self._views[node.args[0]].take(node.data)
             case "result":
                 return self._views[node.args[0]][node.data]
             case "unsupported":
                 raise UnsupportedError(f"the operation {node.data}")
             case "loop":
                 return self._loop(node)
+            case "rows":
+                return self._rows(node)
             case "call":
                 return self._call(node)
             case "guard":
@@ -133,11 +135,7 @@ class Emitter:
                 self.allocate(variable)
             with f.subroutine(size) as body, self.scope():
                 assert body.results
-                homes = _side_by_side(body.results, results)
-                self.compute(results, dict(zip(results, homes, strict=True)))
-                for view, result in zip(homes, results, strict=True):
-                    if self._views[result] is not view:
-                        self._fill(view, result)
+                self._compute_into(_side_by_side(body.results, results), results)
             self._views[routine] = body
         for variable, value in zip(variables, node.args, strict=False):
             self._fill(self._views[variable], value)
@@ -155,9 +153,30 @@ class Emitter:
             self.assign(variables, updates)
         return [self._views[variable] for variable in variables]
 
+    def _rows(self, node: Node) -> list[View]:
+        (rows, results), length = node.data, node.args[0].shape[0]
+        stacks = [
+            view
+            if (view := self._views[stack]).strides is not None
+            else View(self.copy(stack), positions(stack.shape))
+            for stack in node.args[: len(rows)]
+        ]
+        views = [self._blank((length, *result.shape)) for result in results]
+        with self.f.count(length) as counter, self.scope():
+            for row, stack in zip(rows, stacks, strict=True):
+                self._views[row] = stack.row(self.f, counter)
+            self._compute_into([view.row(self.f, counter) for view in views], results)
+        return views
+
+    def _compute_into(self, homes: Sequence[View], results: Sequence[Node]) -> None:
+        self.compute(results, dict(zip(results, homes, strict=True)))
+        for view, result in zip(homes, results, strict=True):
+            if self._views[result] is not view:
+                self._fill(view, result)
+
     def _guard(self, node: Node) -> list[View]:
         views = [self._blank(result.shape) for result in node.data]
-        with self.f.when(self.f.any(self.value(node.args[0]))), self.scope():
+        with self._if_any(node.args[0]), self.scope():
             self.compute(node.data)
             for view, result in zip(views, node.data, strict=True):
                 self._fill(view, result)
@@ -256,6 +275,16 @@ class Emitter:
                 known[node] = OPERATIONS[node.op].emit(self.f, *args)
             return known[node]
         return self._views[node].load(self.f, place)
+
+
+def _changed_only_if(variable: Node, value: Node) -> Node | None:
+    """The flag of a guard, if the value is that guard's result or else the variable itself."""
+    if value.op == "select" and value.args[2] is variable and value.args[1].op == "result":
+        test, guard = value.args[0], value.args[1].args[0]
+        flag = test.args[0] if test.op == "take" else test
+        if guard.op == "guard" and guard.args[0] is flag and value.size > 1:
+            return flag
+    return None
 
 
 def _side_by_side(buffer: Buffer, nodes: Sequence[Node]) -> list[View]:

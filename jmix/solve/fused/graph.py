@@ -106,6 +106,8 @@ class Graph:
         self.digits = np.finfo(self.precision).nmant + 1
         self._known: dict[Hashable, Node] = {}
         self._loops = itertools.count(REFILLING + 1)
+        # How many bodies of `each_row` are being traced.
+        self.rows_open = 0
 
     def _node(self, op: str, args: Sequence[Node], shape: Shape, data: object = None) -> Node:
         detail = data
@@ -186,6 +188,8 @@ class Graph:
             return self.constant(np.broadcast_to(folded, shape))
         if op == "select" and args[0].uniform is not None:
             return self.broadcast(args[1] if args[0].uniform else args[2], shape)
+        if op == "select" and args[1] is args[2]:
+            return self.broadcast(args[1], shape)
         # XLA drops these too, though x + 0 is not x for x = -0. x * 0 stays, since x may be NaN.
         if op in ("add", "mul"):
             for neutral, other in (args, args[::-1]):
@@ -247,6 +251,23 @@ class Graph:
         args = (*start, *invariants([going, *updates], number))
         loops = frozenset().union(*(arg.loops for arg in args))
         return self._results(Node("loop", args, (), (variables, going, updates), loops), start)
+
+    def each_row(
+        self, stacks: Sequence[Node], body: Callable[[list[Node]], list[Node]]
+    ) -> list[Node]:
+        """A loop over the first axis of some arrays, whose results are stacked along it."""
+        number, length = self.new_loop(), stacks[0].shape[0]
+        rows = [self.variable(stack.shape[1:], number) for stack in stacks]
+        self.rows_open += 1
+        results = body(rows)
+        self.rows_open -= 1
+        args = (*stacks, *invariants(results, number))
+        loops = frozenset().union(*(arg.loops for arg in args))
+        node = Node("rows", args, (), (rows, results), loops)
+        return [
+            self._node("result", (node,), (length, *each.shape), place)
+            for place, each in enumerate(results)
+        ]
 
     def guard(self, wanted: Node, operands: Sequence[Node], results: Sequence[Node]) -> list[Node]:
         """Results that are computed from the operands only if some lane wants them."""

@@ -310,6 +310,8 @@ class Function:
             buffer: -(-buffer.size // self.lanes) if buffer.shared else buffer.size
             for buffer in self._in_memory()
         }
+        # Arrays of 16 or 32 groups would otherwise all fall on the same few sets of the cache.
+        sizes = {buffer: size | (size >= 8) for buffer, size in sizes.items()}
         offsets = _first_fit(sizes)
         vectors = max((offset + sizes[buffer] for buffer, offset in offsets.items()), default=0)
         lines, within = list(self._globals), f"getelementptr inbounds {self.vector}, ptr"

@@ -121,7 +121,9 @@ def _instead(
 def _inline(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     params = equation.params
     jaxpr = params.get("jaxpr") or params.get("call_jaxpr") or params["call"]
-    if g.subroutines and params.get("name") == SUBROUTINE and _operations(jaxpr) > MOST_INLINED:
+    # In a loop over directions, inlining lets the part that they share be hoisted.
+    most = MOST_INLINED * (4 if g.rows_open else 1)
+    if g.subroutines and params.get("name") == SUBROUTINE and _operations(jaxpr) > most:
         return g.call(jaxpr, functools.partial(_evaluate, g, jaxpr), args)
     return _evaluate(g, jaxpr, args)
 
@@ -194,6 +196,9 @@ def _scan(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     carried = len(equation.outvars) - outputs
     fixed = len(args) - inputs - carried
     constants, state = args[:fixed], list(args[fixed : fixed + carried])
+    stacks = equation.invars[fixed:]
+    if length > 2 and inputs and not carried and all(type_of(x).dtype.kind == "f" for x in stacks):
+        return g.each_row(args[fixed:], lambda rows: _evaluate(g, body, [*constants, *rows]))
     # Spelling the turns out makes an index that follows the counter a constant.
     indexes = length <= MOST_CASES and re.search(r"dynamic_|gather|scatter", str(body))
     if not (inputs or outputs or indexes):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmix.solve.fused.graph import Positions, Shape, compact, positions
+from jmix.solve.fused.graph import Positions, Shape, compact, compose, positions
 from jmix.solve.fused.ir import Buffer, Function
 
 
@@ -26,6 +26,18 @@ class View:
 
     source: Buffer | np.ndarray
     where: Positions
+    # An integer, known only as the kernel runs, that is added to every position.
+    shift: str | None = None
+
+    def take(self, where: Positions) -> "View":
+        return View(self.source, compose(self.where, where), self.shift)
+
+    def row(self, f: Function, counter: str) -> "View":
+        """The row with this number. The positions must be evenly spaced."""
+        assert self.strides is not None
+        shift = f.pure(f"mul nsw i64 {counter}, {self.strides[0]}")
+        shift = f.pure(f"add nsw i64 {shift}, {self.shift}") if self.shift else shift
+        return View(self.source, self.where[0, ...], shift)
 
     @functools.cached_property
     def strides(self) -> Shape | None:
@@ -49,6 +61,10 @@ class View:
         f.store(self.source, self._offset(f, place), value)
 
     def _offset(self, f: Function, place: Place) -> int | str:
+        offset = self._unshifted(f, place)
+        return f.pure(f"add nsw i64 {self.shift}, {offset}") if self.shift else offset
+
+    def _unshifted(self, f: Function, place: Place) -> int | str:
         counters = [(axis, index.counter) for axis, index in enumerate(place) if index.counter]
         if counters and self.strides is None:
             core = compact(self.where)
