@@ -6,8 +6,12 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-# The tests spend their time compiling, not computing.
-jax.config.update("jax_disable_most_optimizations", True)
+# The tests spend their time compiling, not computing, so most leave out what only users gain by.
+AS_USERS = bool(os.environ.get("JMIX_TEST_AS_USERS"))
+jax.config.update("jax_disable_most_optimizations", not AS_USERS)
+if not AS_USERS and jax.__version_info__[:2] == (0, 10):
+    # The older code generator takes a third of the time. Later versions abort at this flag.
+    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
 # Tracing makes so many objects that collecting them at the usual rate slows the tests.
 gc.set_threshold(100_000, 20, 20)
 
@@ -29,7 +33,8 @@ def built_in_kernels_unchecked():
 
     check = engines.check
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(engines, "check", lambda *args: edition.value and check(*args))
+        if not AS_USERS:
+            patch.setattr(engines, "check", lambda *args: edition.value and check(*args))
         yield
 
 
