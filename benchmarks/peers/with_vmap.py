@@ -38,7 +38,7 @@ def _compiled(one: Callable[..., jax.Array], workload: Sweep) -> Callable[..., j
 
 
 def chunk_size(workload: Sweep) -> int:
-    """The fastest of the powers of two. Larger chunks leave the cache, and wait for their slowest."""
+    """The fastest power of two. Larger chunks leave the cache, and wait for their slowest."""
     return 128 if workload.groups <= 8 else 32
 
 
