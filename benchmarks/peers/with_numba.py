@@ -13,8 +13,49 @@ from benchmarks.studies import Ages, Defaults, Pairs, ValidMixing
 from benchmarks.workload import INFECTED_REMOVAL, REMOVAL, Members, States, Sweep, Workload
 
 
+def products(n: int, entry: Any, vectors: int) -> Any:
+    """multiply(matrix, work): a symmetric matrix times the first one or two vectors in `work`.
+
+    They go to its third and fourth. `entry(value, work, i, j)` gives the matrix from what is
+    stored. Adding four columns at a time is the form that LLVM vectorises: sums along rows are two
+    to four times slower from 16 groups up.
+    """
+    whole = n - n % 4
+
+    @numba.njit(**INNER)
+    def multiply(matrix: Any, work: Any) -> None:
+        for i in range(vectors * n):
+            work[2 * n + i] = 0
+        for j in range(0, whole, 4):
+            a, b, c, d = work[j], work[j + 1], work[j + 2], work[j + 3]
+            e, f, g, h = work[n + j], work[n + j + 1], work[n + j + 2], work[n + j + 3]
+            for i in range(n):
+                p = entry(matrix[np.uint64(j * n + i)], work, i, j)
+                q = entry(matrix[np.uint64(j * n + n + i)], work, i, j + 1)
+                r = entry(matrix[np.uint64(j * n + 2 * n + i)], work, i, j + 2)
+                s = entry(matrix[np.uint64(j * n + 3 * n + i)], work, i, j + 3)
+                work[2 * n + i] += p * a + q * b + r * c + s * d
+                if vectors == 2:
+                    work[3 * n + i] += p * e + q * f + r * g + s * h
+        for j in range(whole, n):
+            a, e = work[j], work[n + j]
+            for i in range(n):
+                p = entry(matrix[np.uint64(j * n + i)], work, i, j)
+                work[2 * n + i] += p * a
+                if vectors == 2:
+                    work[3 * n + i] += p * e
+
+    return multiply
+
+
+@numba.njit(**INNER)
+def as_stored(value: float, work: Any, i: int, j: int) -> float:
+    return value
+
+
 def sis(workload: Workload, **watching: Any) -> Callable[..., States]:
     n, activity, population = workload.groups, workload.activity, workload.population
+    multiply = products(n, as_stored, 2)
 
     @numba.njit(**INNER)
     def slope(y: Any, affinity: Any, rates: Any, work: Any, out: Any) -> None:
@@ -23,13 +64,10 @@ def sis(workload: Workload, **watching: Any) -> Callable[..., States]:
             work[i], work[n + i] = activity[i] * (y[i] + y[n + i]), activity[i] * y[n + i]
             total += work[i]
         scale, mean, met = 1 / total, 0.0, 0.0
+        multiply(affinity, work)
         for i in range(n):
-            reserved = chosen = 0.0
-            for j in range(n):
-                reserved += affinity[i * n + j] * work[j]
-                chosen += affinity[i * n + j] * work[n + j]
-            unreserved = 1 - reserved * scale
-            work[2 * n + i], work[3 * n + i] = unreserved, chosen * scale
+            unreserved = 1 - work[2 * n + i] * scale
+            work[2 * n + i], work[3 * n + i] = unreserved, work[3 * n + i] * scale
             mean += unreserved * work[i]
             met += unreserved * work[n + i]
         met /= mean
@@ -99,22 +137,26 @@ def sis_kept_valid(workload: ValidMixing) -> Callable[..., States]:
         return held
 
     @numba.njit(**INNER)
+    def flow(held: float, work: Any, i: int, j: int) -> float:
+        return held * min(work[np.uint64(5 * n + i)], work[np.uint64(5 * n + j)])
+
+    multiply = products(n, flow, 2)
+
+    @numba.njit(**INNER)
     def slope(y: Any, held: Any, rates: Any, work: Any, out: Any) -> None:
         # Supplies stand for shares, since the total cancels.
         for i in range(n):
             people = y[i] + y[n + i]
             per_person = 1 / people
-            work[i], work[n + i] = activity[i] * people * per_first[i], y[n + i] * per_person
-            work[4 * n + i] = y[i] * per_person
+            work[i], work[n + i] = 1, y[n + i] * per_person
+            work[4 * n + i], work[5 * n + i] = (
+                y[i] * per_person,
+                activity[i] * people * per_first[i],
+            )
+        multiply(held, work)
         spare = met = 0.0
         for i in range(n):
-            own, kept, chosen = work[i], 0.0, 0.0
-            for j in range(n):
-                flow = held[i * n + j] * min(own, work[j])
-                kept += flow
-                chosen += flow * work[n + j]
-            left = own * first[i] - kept
-            work[2 * n + i], work[3 * n + i] = left, chosen
+            left = work[2 * n + i] = work[5 * n + i] * first[i] - work[2 * n + i]
             spare += left
             met += left * work[n + i]
         met = met / spare if spare > 0 else 0.0
@@ -123,17 +165,17 @@ def sis_kept_valid(workload: ValidMixing) -> Callable[..., States]:
             out[i] = REMOVAL * (population[i] - y[i]) - new + rates[1] * y[n + i]
             out[n + i] = new - (INFECTED_REMOVAL + rates[1]) * y[n + i]
 
-    return ensemble_solver(slope, workload.start, 5 * n, prepare)
+    return ensemble_solver(slope, workload.start, 6 * n, prepare)
 
 
 def seir(workload: Ages) -> Callable[..., States]:
     """No one joins or leaves, so p is constant and the recovered need no equation.
 
     The force of infection is c_i sum_j (1 + phi_ij) c_j I_j / total, which reads phi as it is
-    given and so leaves nothing to prepare. Four rows at a time share each load of the vector.
+    given and so leaves nothing to prepare.
     """
     n, activity = workload.groups, workload.activity
-    scale, whole = activity / (activity @ workload.population), n - n % 4
+    scale, multiply = activity / (activity @ workload.population), products(n, as_stored, 1)
 
     @numba.njit(**INNER)
     def slope(y: Any, affinity: Any, rates: Any, work: Any, out: Any) -> None:
@@ -141,27 +183,14 @@ def seir(workload: Ages) -> Callable[..., States]:
         for i in range(n):
             work[i] = activity[i] * y[n + i]
             total += work[i]
-        for i in range(0, whole, 4):
-            a = b = c = d = 0.0
-            for j in range(n):
-                at = np.uint64(i * n + j)
-                a += affinity[at] * work[j]
-                b += affinity[at + np.uint64(n)] * work[j]
-                c += affinity[at + np.uint64(2 * n)] * work[j]
-                d += affinity[at + np.uint64(3 * n)] * work[j]
-            work[n + i], work[n + i + 1], work[n + i + 2], work[n + i + 3] = a, b, c, d
-        for i in range(whole, n):
-            a = 0.0
-            for j in range(n):
-                a += affinity[i * n + j] * work[j]
-            work[n + i] = a
+        multiply(affinity, work)
         transmission, recovery, incubation = rates[0], rates[1], rates[2]
         for i in range(n):
-            new = transmission * scale[i] * y[i] * (total + work[n + i])
+            new = transmission * scale[i] * y[i] * (total + work[2 * n + i])
             onsets = incubation * y[2 * n + i]
             out[i], out[n + i], out[2 * n + i] = -new, onsets - recovery * y[n + i], new - onsets
 
-    return ensemble_solver(slope, workload.start, 2 * n)
+    return ensemble_solver(slope, workload.start, 3 * n)
 
 
 @functools.cache
