@@ -13,6 +13,7 @@ from jmix.errors import InputError
 
 # What a file is called until it is whole. zarr names its own this way too.
 PARTIAL = r"\.[0-9a-f]{32}\.partial"
+_LARGE = 2**22
 
 
 def partial(path: Path) -> Path:
@@ -42,6 +43,9 @@ def _sync(path: Path) -> None:
     with path.open("rb+", buffering=0) as file:
         try:
             os.fsync(file.fileno())
+            if hasattr(os, "posix_fadvise") and os.fstat(file.fileno()).st_size >= _LARGE:
+                # The next chunk then takes these pages, which costs a third of what fresh ones do.
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         except OSError as error:
             # Some file systems cannot sync. There the checksums show what a power cut took.
             if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):
