@@ -40,6 +40,14 @@ def _digest() -> str:
     return hashlib.sha256(b"\0".join(Path(path).read_bytes() for path in _AT_IMPORT)).hexdigest()
 
 
+@functools.cache
+def version(package: str) -> str:
+    """That of an installed package, which is not imported to be asked."""
+    import importlib.metadata
+
+    return importlib.metadata.version(package)
+
+
 def source_digest() -> str | None:
     """A digest of all jmix's code, or None if a file has changed since jmix was imported."""
     try:

@@ -55,6 +55,7 @@ def cli(capsys, monkeypatch, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("signal.signal", lambda *args: None)
+    monkeypatch.setattr("gc.freeze", lambda: None)
 
     def call(*args):
         monkeypatch.setattr("sys.argv", ["jmix", *map(str, args)])

@@ -1,6 +1,7 @@
 """Which outputs a model offers, and choosing among them."""
 
 import difflib
+import json
 from collections.abc import Collection, Iterable, Mapping
 
 import equinox as eqx
@@ -14,6 +15,10 @@ from jmix.errors import InputError, suggest
 from jmix.models.base import Family, Model, State
 from jmix.parameters import Dims
 from jmix.reading import reads
+from jmix.solve.cache import cached
+from jmix.solve.fused.identity import identity
+
+Shapes = Mapping[str, tuple[int, ...]]
 
 # The output r0 goes by this name where the input r0 varies, and so is stored too.
 _REALISED_R0 = "realised_r0"
@@ -26,7 +31,7 @@ def catalogue(model: Model) -> dict[str, Output]:
     return _listed(model, *_look(model))
 
 
-def _look(model: Model) -> tuple[dict[str, Observable], State]:
+def _look(model: Model) -> tuple[dict[str, Observable], Shapes]:
     """The model's own observables, and the shapes of its properties."""
 
     def look(model: Model) -> tuple[State, State]:
@@ -35,13 +40,25 @@ def _look(model: Model) -> tuple[dict[str, Observable], State]:
         return _checked(model, model.observables(jnp.zeros(()), state)), model.properties()
 
     model = model.with_transmission()
-    values, properties = eqx.filter_eval_shape(look, model)
+
+    def shapes() -> bytes:
+        found = eqx.filter_eval_shape(look, model)
+        return json.dumps([{name: x.shape for name, x in own.items()} for own in found]).encode()
+
+    # Tracing takes longer than a small study does, so a built-in model's shapes are kept.
+    key = identity(jax.tree.map(_outline, model))
+    values, properties = (
+        {name: tuple(shape) for name, shape in own.items()}
+        for own in json.loads(cached(f"shapes {key}", shapes) if key else shapes())
+    )
     return {
-        name: Observable(
-            name.replace("_", " "), Observe(name), _dims(model, name, x.shape), x.shape
-        )
-        for name, x in values.items()
+        name: Observable(name.replace("_", " "), Observe(name), _dims(model, name, shape), shape)
+        for name, shape in values.items()
     }, properties
+
+
+def _outline(leaf: object) -> object:
+    return jax.ShapeDtypeStruct(jnp.shape(leaf), float) if eqx.is_array(leaf) else leaf  # type: ignore[arg-type]
 
 
 def _checked(model: Model, observables: object) -> State:
@@ -62,7 +79,7 @@ def _checked(model: Model, observables: object) -> State:
 
 
 def _listed(
-    model: Model, observables: Mapping[str, Observable], properties: State
+    model: Model, observables: Mapping[str, Observable], properties: Shapes
 ) -> dict[str, Output]:
     unknowns, model = model.unknowns(), model.with_transmission()
     families, found = model.output_families(observables), dict[str, Output]()
@@ -74,8 +91,8 @@ def _listed(
     for name in unknowns:
         meaning = f"{name.replace('_', ' ')}, solved for from r0"
         found[name] = Output(meaning, Needs.START, (), Parameter(name))
-    for name, value in properties.items():
-        meaning, dims, shape = name.replace("_", " "), _dims(model, name, value.shape), value.shape
+    for name, shape in properties.items():
+        meaning, dims = name.replace("_", " "), _dims(model, name, shape)
         found[name] = Output(meaning, Needs.START, dims, Property(name), shape=shape)
     for name, observable in observables.items():
         rests = Family.EPIDEMIC in families and name not in model.counter_names()

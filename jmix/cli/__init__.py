@@ -39,3 +39,6 @@ def main() -> None:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
+    finally:
+        # On its way out Python would look through all of them once more.
+        gc.freeze()

@@ -3,13 +3,13 @@
 import abc
 import dataclasses
 import functools
-import importlib.metadata
 
 import numpy as np
 from jaxtyping import Float, UInt32, UInt64
 
 from jmix.errors import InputError
 from jmix.solve.cache import cached
+from jmix.sources import version
 
 Unit = Float[np.ndarray, "member coordinate"]
 
@@ -53,10 +53,7 @@ class Sobol(Points):
         """Point 0, and the step to point i for each number of 0 bits that i can end in."""
         bits = max((self.size - 1).bit_length(), 1)
         # Importing scipy.stats takes longer than most studies do.
-        key = (
-            f"Sobol {importlib.metadata.version('scipy')} {np.__version__} {self.width} "
-            f"{self.seed} {bits}"
-        )
+        key = f"Sobol {version('scipy')} {np.__version__} {self.width} {self.seed} {bits}"
         rows = np.frombuffer(
             cached(key, lambda: self._from_scipy(bits).tobytes()), np.uint32
         ).reshape(-1, self.width)

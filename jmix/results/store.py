@@ -3,7 +3,6 @@
 import abc
 import contextlib
 import dataclasses
-import importlib.metadata
 import json
 import math
 import os
@@ -28,6 +27,7 @@ from jmix.results.opening import open_chunks, open_files
 from jmix.results.replacing import check_replaceable, replace
 from jmix.results.runs import Run, note_run, read_runs, with_runs
 from jmix.solve.problem import Results
+from jmix.sources import version
 from jmix.spec.study import Study
 from jmix.status import Status
 
@@ -260,7 +260,7 @@ def _create(study: Study, chunk: int) -> Layout:
     attributes = {
         "format_version": FORMAT_VERSION,
         "spec": json.dumps(study.resolved),
-        "versions": json.dumps({name: importlib.metadata.version(name) for name in _PACKAGES}),
+        "versions": json.dumps({name: version(name) for name in _PACKAGES}),
         "device": engine.device,
         "backend": engine.backend,
         "backend_reason": engine.reason,

@@ -88,9 +88,10 @@ Study.compute = noting
 jmix.run({SPEC!r}, {str(tmp_path / "r.zarr")!r}, chunk_size=50)
 assert used == {{0, 1}}, used
 """
+    plain = str(jax.config.values["jax_disable_most_optimizations"])
     done = subprocess.run(
         [sys.executable, "-c", program],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": plain},
         capture_output=True,
         text=True,
         check=False,

@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import importlib.metadata
 import types
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import jax
 import llvmlite
 import numpy as np
 
-from jmix.sources import source_digest
+from jmix.sources import source_digest, version
 
 
 class _ForeignError(Exception):
@@ -21,8 +20,8 @@ def _installation() -> str:
     if (digest := source_digest()) is None:
         raise _ForeignError
     loaded = [package.__version__ for package in (jax, eqx, np, llvmlite)]
-    # A cached kernel has no need of these, so they are not imported to be asked.
-    installed = [importlib.metadata.version(name) for name in ("diffrax", "optax")]
+    # A cached kernel has no need of these, so they are not imported.
+    installed = [version(name) for name in ("diffrax", "optax")]
     return f"{digest} {loaded} {installed}"
 
 
