@@ -5,18 +5,19 @@ python -m benchmarks.gpu [GROUPS ...]
 Every rate includes the copies to and from the card. The table is Markdown, for sending to us.
 """
 
-import functools
 import os
 import sys
 
 import jax
 
+import jmix
 from benchmarks import engines
 from benchmarks.accuracy import CHECKED
 from benchmarks.harness import header, isolated, row, scaled, seconds
 from benchmarks.workload import Workload
 from jmix.solve.fused import cuda
 
+LEAN = "lean"
 ENGINES = {
     "jmix cuda": "jmix cuda",
     "jmix under XLA": engines.DIFFRAX,
@@ -24,6 +25,7 @@ ENGINES = {
     "hand-written CUDA": "CUDA",
     "jmix fused, on the CPU": engines.FUSED,
     "jmix run, which also samples and writes": engines.RUN,
+    "the same, with inputs = false": LEAN,
 }
 MOST_MEMBERS, MOST_BYTES = scaled(2**18), 2**28
 
@@ -31,9 +33,13 @@ MOST_MEMBERS, MOST_BYTES = scaled(2**18), 2**28
 def measure(name: str, workload: Workload) -> list[str]:
     """An engine's row, at the loosest tolerance at which it is accurate enough."""
     count = max(min(MOST_MEMBERS, MOST_BYTES // (8 * workload.groups**2)), CHECKED)
-    if name == engines.RUN:
+    if name in (engines.RUN, LEAN):
         spec = workload.spec(count, tolerance := engines.tolerance_for("jmix auto", workload))
-        inspect = functools.partial(engines.stored_error, workload)
+        spec["record"]["inputs"] = name != LEAN
+
+        def inspect(result: object) -> float:
+            return engines.stored_error(workload, jmix.restore_inputs(result))
+
         elapsed, error = min(engines.whole_run(spec, inspect) for _ in range(3))
     else:
         engine = engines.build(name, workload, tolerance := engines.tolerance_for(name, workload))

@@ -126,7 +126,7 @@ def build(workload: Workload, tolerance: float) -> Callable[[Members], States]:
             table[-2:] = members["transmission"], members["recovery"]
             arguments = [*(space.address + 8 * at for at in (0, 32, middle)), count]
             out = slice(8 * middle, 8 * end)
-            cuda.launch(kernel, count, list(map(np.uint64, arguments)), space, out)
+            cuda.launch([(kernel, list(map(np.uint64, arguments)))], count, space, out.start, out)
             return numbers[middle:end].reshape(-1, 1, count).T.copy()
 
     def solve(members: Members) -> States:

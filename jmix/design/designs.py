@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import itertools
 import math
 import os
@@ -16,9 +17,10 @@ from jmix.design.entries import Values, find_entries
 from jmix.design.factors import Factor
 from jmix.design.names import Names
 from jmix.design.points import Grid, InTurn, LatinHypercube, Points, Random, Sobol, Unit
-from jmix.design.ranges import Listed, Rows, check_stack, fingerprint
+from jmix.design.ranges import Listed, Rows, Uniform, check_stack, fingerprint
 from jmix.design.schema import MOST_MEMBERS, DesignSpec, base_name
 from jmix.errors import InputError
+from jmix.solve.drawn import Drawn
 from jmix.tables.read import is_array_file, read_array
 from jmix.tables.values import Reader, numbers
 
@@ -56,6 +58,10 @@ class Design(abc.ABC):
     def describe(self) -> dict[str, object]:
         """The [vary] and [design] tables of a resolved spec."""
 
+    def drawn(self, start: int, stop: int) -> dict[str, Drawn]:
+        """The same inputs, left for a GPU to make. Nothing, if it could not make them all."""
+        return {}
+
     def marks(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """Whole numbers that say what part each member plays in the design."""
         return {}
@@ -89,6 +95,28 @@ class Sampled(Design):
                     inputs[name] = np.empty((stop - start, *values.shape[1:]))
                 inputs[name][first - start : last - start] = values
         return inputs
+
+    def drawn(self, start: int, stop: int) -> dict[str, Drawn]:
+        if not isinstance(self.points, Sobol):
+            return {}
+        # By name: each entry's coordinate and its two ends. A fixed entry has equal ends.
+        found: dict[str, Values] = {}
+        starts = itertools.accumulate((factor.width for factor in self.factors), initial=0)
+        for factor, first in zip(self.factors, starts, strict=False):
+            if not isinstance(ends := factor.range, Uniform):
+                return {}
+            name, base, slots = factor.entries.name, factor.entries.base, factor.entries.slots
+            own = np.stack(np.broadcast_arrays(first + slots, float(ends.low), ends.high))
+            others = found.get(name, np.stack([np.zeros_like(base), base, base]))
+            found[name] = np.where(slots < 0, others, own)
+        generators, made = np.vstack(self.points.generators), functools.lru_cache(1)(self.inputs)
+
+        def of(name: str) -> Drawn:
+            coordinates, low, high = (found[name][row, ...] for row in range(3))
+            own = generators[:, coordinates.astype(int)]
+            return Drawn(range(start, stop), low, high, own, lambda *span: made(*span)[name])
+
+        return {name: of(name) for name in found}
 
     def at(self, unit: Unit) -> Inputs:
         """The inputs at any points of the unit cube."""

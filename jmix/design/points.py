@@ -47,7 +47,7 @@ class Sobol(Points):
             )
 
     @functools.cached_property
-    def _generators(
+    def generators(
         self,
     ) -> tuple[UInt32[np.ndarray, "coordinate"], UInt32[np.ndarray, "bit coordinate"]]:
         """Point 0, and the step to point i for each number of 0 bits that i can end in."""
@@ -78,7 +78,7 @@ class Sobol(Points):
         return np.array(rows)
 
     def block(self, start: int, stop: int) -> Unit:
-        first, directions = self._generators
+        first, directions = self.generators
         gray = start ^ (start >> 1)
         used = [bit for bit in range(len(directions)) if gray >> bit & 1]
         index = np.arange(start + 1, stop)

@@ -100,6 +100,7 @@ class Engine:
 
     def _solve(self, ensemble: Ensemble, threads: int) -> Results:
         first, *later = self.attempts
+        ensemble = ensemble if self.backend == "cuda" else ensemble.made()
         results = first.runner(ensemble, threads) | {"stiff": np.full(ensemble.size, first.stiff)}
         for attempt in later:
             left = np.flatnonzero(results["status"] == Status.STEP_LIMIT)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jmix.arrays import Scalar
+from jmix.solve.drawn import Drawn
 
 # A pytree of floating-point arrays.
 State: TypeAlias = PyTree
@@ -186,7 +187,10 @@ class Layout:
 
 @dataclasses.dataclass(frozen=True)
 class Ensemble:
-    """Members that share one pytree, in which the arrays that vary have a leading axis."""
+    """Members that share one pytree, in which the arrays that vary have a leading axis.
+
+    For a GPU's kernel, those may be `Drawn`.
+    """
 
     layout: Layout
     arrays: tuple[Shaped[np.ndarray, "..."], ...]
@@ -198,9 +202,9 @@ class Ensemble:
         leaves, structure = jax.tree.flatten(many)
         fixed, arrays, shapes, varied = [], [], [], []
         for single, leaf in zip(jax.tree.leaves(one), leaves, strict=True):
-            fixed.append(None if eqx.is_array_like(leaf) else leaf)
+            fixed.append(None if eqx.is_array_like(leaf) or isinstance(leaf, Drawn) else leaf)
             if fixed[-1] is None:
-                array = np.asarray(leaf)
+                array: Any = leaf if isinstance(leaf, Drawn) else np.asarray(leaf)
                 arrays.append(array.astype(dtype, copy=False) if array.dtype.kind == "f" else array)
                 shapes.append(jax.ShapeDtypeStruct(np.shape(single), arrays[-1].dtype))
                 varied.append(array.ndim > np.ndim(single))
@@ -208,6 +212,10 @@ class Ensemble:
         return cls(
             Layout(structure, tuple(fixed), tuple(shapes), tuple(varied)), tuple(arrays), size
         )
+
+    def made(self) -> "Ensemble":
+        """The same members, with nothing left to be drawn."""
+        return dataclasses.replace(self, arrays=tuple(map(np.asarray, self.arrays)))
 
     def take(self, members: Int[np.ndarray, "member"]) -> "Ensemble":
         """Some of the members."""

@@ -18,10 +18,12 @@ from stand_in import CUresult, StandIn, forget_cards
 
 import jmix
 from jmix.cli.doctor import examine_spec
+from jmix.design.designs import Sampled
 from jmix.parameters import declared
 from jmix.solve import engines, xla
 from jmix.solve.fused import cuda, ptx, trial
 from jmix.solve.fused.arithmetic import LIBRARY
+from jmix.solve.fused.drawing import drawing_ptx
 from jmix.solve.fused.gpu import GpuKernel
 from jmix.solve.fused.kernel import Kernel
 from jmix.solve.problem import Ensemble, Program
@@ -189,7 +191,47 @@ def test_float32_is_right_to_its_tolerance(card):
     found = jmix.run(with_solve(SPEC, backend="cuda", precision="float32"))
     assert found["final_prevalence"].dtype == np.float32
     assert_same(found, jmix.run(SPEC), rtol=5e-4)
-    assert not any(".f64" in text for text in card.modules)
+    # Members are drawn in float64, as on the host.
+    solvers = set(card.modules) - {drawing_ptx(np.dtype(np.float32)).decode()}
+    assert [".f64" in text for text in solvers] == [False, False]
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_the_card_draws_the_members_that_the_host_would(card, monkeypatch, precision):
+    """A chunk far into the design takes several launches, and some entries of phi are fixed."""
+    monkeypatch.setattr(cuda, "WORKSPACE_BYTES", 12_000)
+    vary = {"affinity[0, 1]": {"uniform": [-0.1, 0.3]}, "recovery": {"uniform": [1, 2.7]}}
+    spec = with_solve(SPEC, backend="cuda", precision=precision) | {
+        "mixing": {"kind": "general", "affinity": [[0.5, 0], [0, 0.25]]},
+        "vary": vary,
+        "design": {"members": 700, "seed": 3},
+        "record": {"outputs": ["r0"], "inputs": False},
+    }
+    study, made = load_study(spec), []
+    study.compute(0, 5)
+    inputs = Sampled.inputs
+    monkeypatch.setattr(Sampled, "inputs", lambda *at: made.append(at[2] - at[1]) or inputs(*at))
+    found = study.compute(333, 700)
+    assert set(made) == {1}, "the host made more than the one member that shows their shapes"
+    right = jmix.run(with_solve(spec, backend="fused", precision="float64"))
+    assert_allclose(found["r0"], right["r0"][333:], rtol=1e-12 if precision == "float64" else 1e-5)
+
+
+def test_a_card_that_draws_other_members_is_given_up(card, monkeypatch):
+    program = stand_in.Program
+    skewed = r"(xor\.b64\s+%\w+, )%\w+,"
+    monkeypatch.setattr(stand_in, "Program", lambda text: program(re.sub(skewed, r"\g<1>1,", text)))
+    with pytest.warns(jmix.InputWarning, match="it drew other members than the host does"):
+        result = jmix.run(with_solve(SPEC, backend="cuda"))
+    assert_same(result, jmix.run(SPEC), rtol=0)
+
+
+@needs_ptxas
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_ptxas_accepts_the_kernel_that_draws(tmp_path, dtype):
+    (path := tmp_path / "draw.ptx").write_bytes(drawing_ptx(np.dtype(dtype)))
+    assert "fma" not in path.read_text()
+    assert [ptx.assemble(path, name).local for name in ptx.ARCHITECTURES] == [0, 0, 0]
 
 
 def test_members_that_run_out_of_steps_get_the_implicit_method_on_the_card(card):
@@ -283,8 +325,8 @@ def test_a_resumed_run_keeps_its_back_end_or_says_that_it_changed(gpu, monkeypat
     timed(monkeypatch, 2, 1)
     with warnings.catch_warnings(action="error", category=jmix.InputWarning):
         part(1)
-    # The chunk of 50 members takes one block, for its snapshot and for its trajectory.
-    assert gpu.launches[-2:] == [(1, 64), (1, 64)]
+    # The chunk of 50 members takes one block: drawn and looked at, and then drawn and solved.
+    assert gpu.launches[-4:] == [(1, 64)] * 4
     monkeypatch.setattr(engines, "platform", lambda: "cpu")
     monkeypatch.setattr(gpu, "cuInit", lambda flags: (CUresult.CUDA_ERROR_NO_DEVICE,))
     change = "began on the back end cuda, and went on with fused"

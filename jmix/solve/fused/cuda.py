@@ -1,6 +1,6 @@
 """Loading and launching PTX on an NVIDIA card. Every call to the driver is in this file.
 
-A launch is one copy to the card, the kernel, and one copy back, in a stream of its own. So one
+A launch is one copy to the card, the kernels, and one copy back, in a stream of its own. So one
 thread's copies overlap with another's kernel. Freeing memory would wait for all streams, and so
 each launch borrows a workspace that is kept for the next.
 """
@@ -124,15 +124,21 @@ def card(number: int) -> Card:
 
 
 def launch(
-    kernel: Loaded, members: int, arguments: Sequence[np.generic], space: Workspace, out: slice
+    calls: Sequence[tuple[Loaded, Sequence[np.generic]]],
+    members: int,
+    space: Workspace,
+    sent: int,
+    out: slice,
 ) -> None:
-    """Send a workspace's bytes up to `out`, run the kernel, and fetch the bytes in `out`."""
-    values = [np.array(argument) for argument in arguments]
-    pointers = np.array([value.ctypes.data for value in values], np.uint64)
-    grid = (min(-(-members // kernel.threads), kernel.blocks), 1, 1)
-    block, stream, host = (kernel.threads, 1, 1), space.stream, space.host.ctypes.data
-    _call("cuMemcpyHtoDAsync", space.address, host, out.start, stream)
-    _call("cuLaunchKernel", kernel.function, *grid, *block, 0, stream, pointers.ctypes.data, 0)
+    """Send a workspace's first bytes, run the kernels in turn, and fetch the bytes in `out`."""
+    stream, host = space.stream, space.host.ctypes.data
+    _call("cuMemcpyHtoDAsync", space.address, host, sent, stream)
+    for kernel, arguments in calls:
+        values = [np.array(argument) for argument in arguments]
+        pointers = np.array([value.ctypes.data for value in values], np.uint64)
+        grid = (min(-(-members // kernel.threads), kernel.blocks), 1, 1)
+        block = (kernel.threads, 1, 1)
+        _call("cuLaunchKernel", kernel.function, *grid, *block, 0, stream, pointers.ctypes.data, 0)
     size = out.stop - out.start
     _call("cuMemcpyDtoHAsync", host + out.start, space.address + out.start, size, stream)
     _call("cuEventRecord", space.finished, stream)

@@ -1,5 +1,6 @@
 """A compiled program, run on an ensemble with one member to each thread of a GPU."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -7,7 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from jmix.solve.drawn import Drawn
 from jmix.solve.fused import cuda, ptx
+from jmix.solve.fused.drawing import drawing_ptx, recipes
 from jmix.solve.fused.driver import Source, write_gpu_kernel
 from jmix.solve.fused.graph import UnsupportedError, precision
 from jmix.solve.fused.kernel import compiled, saved_times
@@ -37,6 +40,7 @@ class GpuKernel:
         self._built = compiled(write, ptx.compile_ptx, program, layout, settings, ptx.TARGET)
         self.digest, self.ptx = self._built.digest, self._built.code
         self._loaded: dict[cuda.Card, cuda.Loaded] = {}
+        self._draws_right: set[cuda.Card] = set()
 
     def __call__(self, ensemble: Ensemble, threads: int, most_blocks: int = 2**31) -> Results:
         """Solve on this thread's card. A CudaError says why that failed."""
@@ -49,15 +53,14 @@ class GpuKernel:
             name: np.empty((ensemble.size, *shape), dtype)
             for name, shape, dtype in self._built.outputs
         }
-        rows = sum(array[0].size for array in (*own, *results.values()))
-        room = cuda.WORKSPACE_BYTES - shared.nbytes - 4 * _ALIGNMENT
+        rows = sum(array.size for array in (*own, *results.values())) // ensemble.size
+        room = cuda.WORKSPACE_BYTES - shared.nbytes - recipes(own).nbytes - 6 * _ALIGNMENT
         if (most := room // (rows * shared.itemsize)) < 1:
             raise cuda.CudaError(f"one member takes more than {cuda.WORKSPACE_BYTES >> 20} MB")
-        with card.workspace() as space:
-            for start in range(0, ensemble.size, most):
-                part = slice(start, start + most)
-                outputs = [array[part] for array in results.values()]
-                self._launch(kernel, space, shared, [array[part] for array in own], outputs)
+        for start in range(0, ensemble.size, most):
+            part = slice(start, start + most)
+            outputs = [array[part] for array in results.values()]
+            self._launch(card, kernel, shared, [array[part] for array in own], outputs)
         return results
 
     def _inputs(self, ensemble: Ensemble) -> tuple[Float[np.ndarray, "number"], list[np.ndarray]]:
@@ -72,31 +75,52 @@ class GpuKernel:
 
     def _launch(
         self,
+        card: cuda.Card,
         kernel: cuda.Loaded,
-        space: cuda.Workspace,
         shared: Float[np.ndarray, "number"],
         inputs: list[np.ndarray],
         outputs: list[np.ndarray],
     ) -> None:
-        # A workspace holds the count of members taken, what they share, the inputs and the outputs.
-        sizes = [2, shared.size, *(sum(each.size for each in part) for part in (inputs, outputs))]
-        padded = (math.ceil(size * shared.itemsize / _ALIGNMENT) * _ALIGNMENT for size in sizes)
+        # A workspace holds each kernel's count of members taken, and then these in this order.
+        words, members = recipes(inputs), len(outputs[0])
+        tables = (sum(each.size for each in part) * shared.itemsize for part in (inputs, outputs))
+        sizes = [8, 8, shared.nbytes, words.nbytes, *tables]
+        padded = (math.ceil(size / _ALIGNMENT) * _ALIGNMENT for size in sizes)
         starts = list(itertools.accumulate(padded, initial=0))
-        taken, common, own, found = (
-            space.host[start:stop].view(self._precision)
-            for start, stop in itertools.pairwise(starts)
-        )
-        taken[:], common[: shared.size] = 0, shared
-        for array, table in zip(inputs, _tables(own, inputs), strict=True):
-            table[...] = array
-        members = len(outputs[0])
-        addresses = [np.uint64(space.address + starts[part]) for part in (2, 3, 1, 0)]
-        arguments = [*addresses, np.int64(members), *shared[self._built.arguments]]
-        cuda.launch(kernel, members, arguments, space, slice(*starts[3:]))
-        # A member that fails leaves its later samples unwritten, and they may hold any bits.
-        with np.errstate(invalid="ignore"):
-            for array, table in zip(outputs, _tables(found, outputs), strict=True):
-                array[...] = table
+        drawing = _drawing(card, self._precision) if words.size else None
+        with card.workspace() as space:
+            parts = [space.host[start:stop] for start, stop in itertools.pairwise(starts)]
+            for part, values in zip(parts, (np.zeros(1), np.zeros(1), shared, words), strict=False):
+                part[: values.nbytes] = values.ravel().view(np.uint8)
+            own, found = (part.view(self._precision) for part in parts[-2:])
+            pairs = list(zip(inputs, _tables(own, inputs), strict=True))
+            drawn = [(array, table) for array, table in pairs if isinstance(array, Drawn)]
+            for array, table in pairs:
+                if not isinstance(array, Drawn):
+                    table[...] = array
+
+            at = [np.uint64(space.address + start) for start in starts]
+            numbers = shared[self._built.arguments]
+            calls = [(kernel, [at[4], at[5], at[2], at[0], np.int64(members), *numbers])]
+            if drawing:
+                counts = np.array([members, drawn[0][0].members.start, *words.shape], np.int64)
+                calls.insert(0, (drawing, [at[4], at[3], at[1], *counts]))
+            on_trial = bool(drawn) and card not in self._draws_right
+            sent = starts[4 if len(drawn) == len(inputs) else 5]
+            cuda.launch(calls, members, space, sent, slice(starts[4 if on_trial else 5], starts[6]))
+            if on_trial:
+                if not all(np.array_equal(table, array) for array, table in drawn):
+                    raise cuda.CudaError("in a trial it drew other members than the host does")
+                self._draws_right.add(card)
+            # A member that fails leaves its later samples unwritten, and they may hold any bits.
+            with np.errstate(invalid="ignore"):
+                for array, table in zip(outputs, _tables(found, outputs), strict=True):
+                    array[...] = table
+
+
+@functools.cache
+def _drawing(card: cuda.Card, precision: np.dtype) -> cuda.Loaded:
+    return card.load(drawing_ptx(precision), THREADS)
 
 
 def _tables(memory: Float[np.ndarray, "number"], arrays: list[np.ndarray]) -> list[np.ndarray]:

@@ -50,7 +50,7 @@ class OnCard:
                 return self.kernel(ensemble, threads)
             except cuda.CudaError as error:
                 self.failure = f"the GPU failed, and the CPU's kernel took over: {error}"
-        return self._spare(ensemble, threads)
+        return self._spare(ensemble.made(), threads)
 
     def _order(self, count: int) -> Int[np.ndarray, "copy"]:
         """The members again and again, shuffled: a regular order could hide mixed-up threads."""
