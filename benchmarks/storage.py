@@ -8,7 +8,7 @@ import jmix
 from benchmarks.harness import header, row, scaled
 from benchmarks.workload import Workload
 
-MEMBERS = {Workload(5): 2**16, Workload(85): 2**10, Workload(5, 200): 2**13}
+MEMBERS = {Workload(5): 2**16, Workload(85): 2**10, Workload(5, 200): 2**15}
 
 
 def megabytes(workload: Workload, members: int, **record: Any) -> str:
@@ -20,8 +20,10 @@ def megabytes(workload: Workload, members: int, **record: Any) -> str:
 
 
 if __name__ == "__main__":
-    header("Megabytes on disk", "Workload", "Members", "By default", "Without inputs")
+    header("Megabytes on disk", "Workload", "Members", "By default", "Without inputs", "Bands too")
     for workload, most in MEMBERS.items():
         count = scaled(most)
         sizes = [megabytes(workload, count), megabytes(workload, count, inputs=False)]
+        bands = {"inputs": False, "bands": [0.05, 0.5, 0.95]}
+        sizes.append(megabytes(workload, count, **bands) if workload.saves else "")
         row(workload.title, f"{count:,}", *sizes)

@@ -31,7 +31,7 @@ def bands(axes: Axes, array: xr.DataArray) -> None:
     Groups are never added up or averaged, which would mean nothing for a prevalence or a rate. Of
     a matrix between the same groups, the diagonal is drawn.
     """
-    array = array.transpose("member", "time", ...)
+    array = array.transpose(array.dims[0], "time", ...)
     time, values, label = array["time"].values, array.values, words(array.name)
     labels = [[str(name) for name in array[dim].values] for dim in array.dims[2:]]
     if len(labels) == 2 and array.dims[3] == f"partner_{array.dims[2]}":
@@ -40,7 +40,8 @@ def bands(axes: Axes, array: xr.DataArray) -> None:
     names = [", ".join(place) for place in itertools.product(*labels)]
     values = values.reshape(*values.shape[:2], len(names))
     if len(names) <= _MOST_BANDS:
-        _with_bands(axes, time, dict(zip(names, np.moveaxis(values, 2, 0), strict=True)))
+        curves = dict(zip(names, np.moveaxis(values, 2, 0), strict=True))
+        _with_bands(axes, time, curves, has_extremes="member" in array.dims)
     else:
         _medians(axes, time, values, names)
     axes.set(xlabel="time", ylabel=label, xlim=(time[0], time[-1]) if len(time) > 1 else None)
@@ -78,12 +79,15 @@ def _with_bands(
     axes: Axes,
     time: Float[np.ndarray, "time"],
     curves: Mapping[str, Float[np.ndarray, "member time"]],
+    *,
+    has_extremes: bool,
 ) -> None:
     many = len(next(iter(curves.values()))) > 1
     spans = [(0, 1, "all"), (0.05, 0.95, "5% to 95%"), (0.25, 0.75, "25% to 75%")] if many else []
+    shown = spans if has_extremes else spans[1:]
     legend: list[tuple[Any, str]] = []
     for colour, (group, curve) in zip(COLOURS, curves.items(), strict=False):
-        for depth, (low, high, name) in enumerate(spans[1:2] if group else spans):
+        for depth, (low, high, name) in enumerate(spans[1:2] if group else shown):
             limits = np.nanquantile(curve, [low, high], axis=0)
             band = axes.fill_between(
                 time, *limits, color=colour, alpha=0.12 + 0.12 * depth, linewidth=0

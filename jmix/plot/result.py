@@ -14,6 +14,7 @@ from jmix.plot import panels, scenarios
 from jmix.plot.canvas import Figure, canvas
 from jmix.plot.panels import Series, words
 from jmix.plot.sensitivity import bars, over_entries
+from jmix.results.bands import ranked
 from jmix.results.comparison import baseline, compared, paired, scenario_names
 from jmix.results.coverage import attribute
 from jmix.results.inputs import with_any_inputs
@@ -60,7 +61,8 @@ def plot_result(
     if kind not in ("overview", *_NEEDS):
         raise InputError(f"kind: unknown choice {kind!r}. {suggest(kind, ['overview', *_NEEDS])}")
     result = with_any_inputs(open_result(result))
-    recorded = named(result, "output")
+    banded = ranked(result)
+    recorded = [*named(result, "output"), *named(result, "bands")]
     outputs = [outputs] if isinstance(outputs, str) else outputs
     for name in outputs or ():
         if name not in recorded:
@@ -73,7 +75,9 @@ def plot_result(
         if name in (outputs or recorded) or name in ("assortativity", *_MATRICES)
     ]
     count = min(MOST_MEMBERS_DRAWN, max(2**28 * result.sizes["member"] // result.nbytes, 50))
-    sample = sample_members(result, [*named(result, "input"), *kept], count)
+    by_member = [name for name in (*named(result, "input"), *kept) if name not in banded]
+    # The values that were kept for bands have the quantiles of all the members' paths.
+    sample = sample_members(result, by_member, count).assign(banded)
     # An output that does not vary, such as an R0 that was held fixed, shows nothing.
     telling = [name for name in kept if name != "assortativity" and _varies(sample[name])]
     chosen = list(outputs or telling or recorded)

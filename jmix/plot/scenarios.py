@@ -24,12 +24,12 @@ def over_time(axes: Axes, array: xr.DataArray) -> None:
     """Each scenario's median, and its band from 5% to 95% of the members."""
     time = array["time"].values
     for place, name in enumerate(array["scenario"].values):
-        low, middle, high = np.quantile(array.values[:, place], (0.05, 0.5, 0.95), axis=0)
+        low, middle, high = np.nanquantile(array.values[:, place], (0.05, 0.5, 0.95), axis=0)
         axes.fill_between(time, low, high, color=_colour(place), alpha=0.18, linewidth=0)
         axes.plot(time, middle, color=_colour(place), label=str(name))
-    axes.legend(title="median, 5% to 95%" if array.sizes["member"] > 1 else None)
+    axes.legend(title="median, 5% to 95%" if len(array) > 1 else None)
     axes.set(xlabel="time", ylabel=words(array.name), xlim=(time[0], time[-1]))
-    axes.set_ylim(bottom=min(0, array.values.min()))
+    axes.set_ylim(bottom=min(0, np.nanmin(array.values)))
 
 
 def changes(axes: Axes, sample: xr.Dataset, output: str, x: tuple[str, Series] | None) -> None:

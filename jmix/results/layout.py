@@ -19,6 +19,7 @@ import numpy as np
 
 from jmix.errors import InputError
 from jmix.results.files import read_file
+from jmix.spec.schema import RANKED
 
 FORMAT_VERSION = 1
 ROOT = "zarr.json"
@@ -30,7 +31,7 @@ Metadata = dict[str, Any]
 
 
 class Array(NamedTuple):
-    """A variable whose first dimension is `member`. `shape` is that of a chunk."""
+    """A variable whose first dimension is `member` or `ranked`. `shape` is that of a chunk."""
 
     role: str
     dtype: np.dtype
@@ -203,7 +204,7 @@ def _is_variable(node: Metadata) -> bool:
     about = node.get("attributes", {})
     # A variable that a user derives with xarray inherits the role, and gains a _FillValue.
     ours = "role" in about and "_FillValue" not in about
-    return ours and node.get("dimension_names", [])[:1] == ["member"]
+    return ours and node.get("dimension_names", [])[:1] in (["member"], [RANKED])
 
 
 def _within(part: Any, whole: Any) -> bool:

@@ -14,6 +14,7 @@ from zarr.buffer import cpu
 
 from jmix.errors import InputError, warn
 from jmix.paths import local_path
+from jmix.results.bands import with_bands
 from jmix.results.chunks import Chunks
 from jmix.results.files import read_file
 from jmix.results.layout import Layout, find_layout, read_layout
@@ -110,7 +111,7 @@ def open_chunks(chunks: Chunks) -> xr.Dataset:
             f"{folder}: {doubt} holds only zeros and may be damaged, and there is no checksum to "
             f"tell. {_AGAIN} to make sure."
         )
-    return with_runs(open_files(files), [run for run in runs.values() if run])
+    return with_runs(with_bands(open_files(files)), [run for run in runs.values() if run])
 
 
 def open_result(source: ResultSource) -> xr.Dataset:

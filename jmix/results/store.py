@@ -19,6 +19,7 @@ import zarr.storage
 
 from jmix.errors import InputError, warn
 from jmix.kinds import OPAQUE
+from jmix.results.bands import kept_of_each, with_bands, with_ranked
 from jmix.results.chunks import Chunks
 from jmix.results.files import partial, write_files, writing
 from jmix.results.inputs import check_same_inputs, checksums
@@ -28,19 +29,20 @@ from jmix.results.replacing import check_replaceable, replace
 from jmix.results.runs import Run, note_run, read_runs, with_runs
 from jmix.solve.problem import Results
 from jmix.sources import version
-from jmix.spec.study import Study
+from jmix.spec.schema import RANKED
+from jmix.spec.study import Study, Variable
 from jmix.status import Status
 
 _CHUNK_BYTES = 2**25
 _PACKAGES = ("jmix", "jax", "diffrax", "llvmlite", "numpy", "scipy")
 
 
-def member_bytes(study: Study, *, stored: bool = False) -> int:
-    """What one member takes while its chunk is computed, or else once it is `stored`."""
+def member_bytes(study: Study) -> int:
+    """What one member takes while its chunk is computed."""
     return sum(
         np.dtype(variable.dtype).itemsize
         * math.prod(len(study.coordinates[d]) for d in variable.dims)
-        for variable in (study.variables if stored else study.computed).values()
+        for variable in study.computed.values()
     )
 
 
@@ -60,6 +62,10 @@ class Store(abc.ABC):
     @property
     def chunks(self) -> int:
         return -(-self.members // self.chunk)
+
+    @property
+    def chunk_bytes(self) -> int:
+        return sum(array.nbytes for array in self.layout.arrays.values())
 
     def span(self, index: int) -> tuple[int, int]:
         return index * self.chunk, min((index + 1) * self.chunk, self.members)
@@ -84,20 +90,31 @@ class InMemory(Store):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self._runs: list[Run] = []
+        needed = self.chunks * self.chunk_bytes
+        if hasattr(os, "sysconf") and 2 * needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf(
+            "SC_PHYS_PAGES"
+        ):
+            raise InputError(
+                f"members: the result takes {_size(needed)}, too much for this machine's memory. "
+                "Give `out`, a folder to write it to."
+            )
         self._values = {
-            name: np.empty((self.members, *array.shape[1:]), array.dtype)
+            name: np.full(layout.nodes[name]["shape"], array.fill, array.dtype)
             for name, array in layout.arrays.items()
         }
 
     def write(self, index: int, results: Results) -> None:
+        results = with_ranked(results, self.layout, index)
         for name, values in self._values.items():
-            values[slice(*self.span(index))] = results[name]
+            first = index * self.layout.arrays[name].shape[0]
+            values[first : first + len(results[name])] = results[name]
 
     def note_run(self, run: Run) -> None:
         self._runs = [run]
 
     def open(self) -> xr.Dataset:
-        return with_runs(open_files(self.layout.files).copy(data=self._values), self._runs)
+        result = open_files(self.layout.files).copy(data=self._values)
+        return with_runs(with_bands(result), self._runs)
 
 
 class OnDisk(Store):
@@ -123,7 +140,7 @@ class OnDisk(Store):
 
     def write(self, index: int, results: Results) -> None:
         with writing(self.folder):
-            self._chunks.write(index, results)
+            self._chunks.write(index, with_ranked(results, self.layout, index))
 
     def note_run(self, run: Run) -> None:
         with writing(self.folder):
@@ -135,14 +152,6 @@ class OnDisk(Store):
 
 def in_memory(study: Study, chunk: int | None) -> InMemory:
     """An empty result in memory."""
-    needed = study.design.size * member_bytes(study, stored=True)
-    if hasattr(os, "sysconf") and 2 * needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf(
-        "SC_PHYS_PAGES"
-    ):
-        raise InputError(
-            f"members: the result takes {_size(needed)}, too much for this machine's memory. "
-            "Give `out`, a folder to write it to."
-        )
     return InMemory(_create(study, _chosen(study, chunk)))
 
 
@@ -167,7 +176,7 @@ def on_disk(
     """A new result, or this same study's if it is there already, and the chunks to compute."""
     if not is_occupied(folder):
         store = OnDisk(folder, _create(study, _chosen(study, chunk)))
-        _check_room(study, store, store.chunks)
+        _check_room(store, store.chunks)
         if _put_in_place(store):
             return store, store.missing(shard)
     layout = read_layout(folder)
@@ -176,7 +185,7 @@ def on_disk(
     check_same_inputs(study, layout.attributes)
     store = OnDisk(folder, _mend(study, layout, folder))
     missing = store.missing(shard)
-    _check_room(study, store, len(missing))
+    _check_room(store, len(missing))
     return store, missing
 
 
@@ -191,7 +200,7 @@ def in_place_of(
     old = find_layout(folder) or Layout({})
     store = OnDisk(folder, _create(study, _chosen(study, chunk)))
     check_replaceable(folder, old, store.layout, inputs)
-    _check_room(study, store, store.chunks)
+    _check_room(store, store.chunks)
     with _aside(store, partial(folder / ".new")) as aside:
         begin(OnDisk(aside, store.layout))
         with writing(folder):
@@ -281,15 +290,16 @@ def _create(study: Study, chunk: int) -> Layout:
         if name == "status":
             about["flag_values"] = [status.value for status in Status]
             about["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+        lead, length, each = _first_axis(variable, study.design.size, chunk)
         root.create_array(
             name,
-            shape=(study.design.size, *shape),
-            chunks=(chunk, *shape),
+            shape=(length, *shape),
+            chunks=(each, *shape),
             dtype=variable.dtype,
             # Floating-point results hardly compress, and this way their size is known beforehand.
             compressors=None,
             fill_value=Status.NOT_COMPUTED.value if "int" in variable.dtype else math.nan,
-            dimension_names=("member", *variable.dims),
+            dimension_names=(lead, *variable.dims),
             attributes=about,
         )
     for dim, values in study.coordinates.items():
@@ -306,9 +316,16 @@ def _create(study: Study, chunk: int) -> Layout:
     return Layout({key: content.to_bytes() for key, content in files.items()})
 
 
-def _check_room(study: Study, store: OnDisk, chunks: int) -> None:
-    each = store.chunk * member_bytes(study, stored=True) + 4096 * (len(study.variables) + 1)
-    needed = chunks * each
+def _first_axis(variable: Variable, members: int, chunk: int) -> tuple[str, int, int]:
+    """Its name, its length, and its length in a chunk."""
+    if variable.role != RANKED:
+        return "member", members, chunk
+    chunks = -(-members // chunk)
+    return RANKED, chunks * (kept := kept_of_each(chunk, chunks)), kept
+
+
+def _check_room(store: OnDisk, chunks: int) -> None:
+    needed = chunks * (store.chunk_bytes + 4096 * (len(store.layout.arrays) + 1))
     nearest = next(place for place in (store.folder, *store.folder.parents) if place.exists())
     free = shutil.disk_usage(nearest).free
     if needed > free:
@@ -322,7 +339,10 @@ def _check_room(study: Study, store: OnDisk, chunks: int) -> None:
 def _check_variables(study: Study, layout: Layout, folder: Path) -> None:
     """Refuse a result that has this study's spec, and chunks that it could not fill."""
     shapes = {
-        name: [study.design.size, *(len(study.coordinates[dim]) for dim in variable.dims)]
+        name: [
+            _first_axis(variable, study.design.size, layout.chunk)[1],
+            *(len(study.coordinates[dim]) for dim in variable.dims),
+        ]
         for name, variable in study.variables.items()
     }
     if any(layout.nodes[name]["shape"] != shapes.get(name) for name in layout.arrays):

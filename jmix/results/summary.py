@@ -144,6 +144,9 @@ def _outputs(result: xr.Dataset) -> list[str]:
             lines.append(f"{name} does not exist, and is NaN, in {spread.absent:,} cases.")
     if over_time := [name for name in outputs if name not in spreads]:
         lines.append(f"Saved at {result.sizes['time']} times: {', '.join(over_time)}.")
+    if bands := named(result, "bands"):
+        levels = ", ".join(f"{100 * level:g}%" for level in result["quantile"].values)
+        lines.append(f"Bands ({levels}) at {result.sizes['time']} times: {', '.join(bands)}.")
     return lines
 
 

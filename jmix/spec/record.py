@@ -41,6 +41,7 @@ def make_recorder(spec: Spec, derived: Derived, inputs: Inputs) -> tuple[Recorde
         raise InputError(
             'times: no output is saved over time. Add one such as "prevalence" to outputs.'
         )
+    _check_bands(record.bands, has_times=times is not None)
     outputs, parameters = stored_outputs(model, outputs, varied), record.with_respect_to
     for name in outputs.keys() & varied:
         raise InputError(
@@ -70,6 +71,15 @@ def make_recorder(spec: Spec, derived: Derived, inputs: Inputs) -> tuple[Recorde
     options = solve.model_dump(exclude={"backend", "precision"})
     settings = make_settings(model, times=times, dtype=solve.precision, **options)
     return Recorder(model, outputs, settings, solve.backend, solve.precision, gradients), chain
+
+
+def _check_bands(levels: list[float], *, has_times: bool) -> None:
+    if levels and not has_times:
+        raise InputError("bands: nothing is saved over time. Add times, or delete this key.")
+    if levels != sorted(set(levels)) or not all(0 < level < 1 for level in levels):
+        raise InputError(
+            f"bands: got {levels}. Give rising levels between 0 and 1, as in [0.05, 0.5, 0.95]."
+        )
 
 
 def _chained(

@@ -38,6 +38,10 @@ class SolveSpec(SpecTable):
     precision: Literal["float64", "float32"] = "float64"
 
 
+# The role, the first dimension and the end of the name of what a result keeps for its bands.
+RANKED = "ranked"
+
+
 class RecordSpec(SpecTable):
     outputs: list[str] | None = None
     times: Any = None
@@ -47,6 +51,7 @@ class RecordSpec(SpecTable):
     critical: dict[str, tuple[Number, Number]] = pydantic.Field(default_factory=dict)
     crossings: dict[str, Any] = pydantic.Field(default_factory=dict)
     inputs: pydantic.StrictBool | list[str] = True
+    bands: list[Number] = pydantic.Field(default_factory=list)
 
 
 class ScenarioSpec(SpecTable):

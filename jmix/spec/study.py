@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from jmix.spec.keys import BASELINE
 from jmix.spec.landmarks import Given, given_member, whole_range
 from jmix.spec.likelihood import LOG_LIKELIHOOD, Likelihood
 from jmix.spec.scenarios import Scenario
-from jmix.spec.schema import Tables
+from jmix.spec.schema import RANKED, Tables
 
 
 class Variable(NamedTuple):
@@ -97,14 +97,23 @@ class Study:
 
     def compute(self, start: int, stop: int, threads: int | None = None) -> Results:
         """Everything that is stored of the members from `start` up to `stop`."""
-        inputs, each = self.inputs(start, stop), []
+        drawn = self.design.drawn(start, stop) if self._may_draw_on_card else {}
+        inputs, each = cast(Inputs, drawn) or self.inputs(start, stop), []
         for run in self.runs.values():
             results = run.results(inputs, stop - start, threads)
             each.append(results | self.chain(inputs, results, run.names))
         if self.scenarios:
             each = [{name: np.stack([own[name] for own in each], axis=1) for name in each[0]}]
-        stored = {name: values for name, values in inputs.items() if name in self.variables}
+        stored = {name: np.asarray(inputs[name]) for name in inputs if name in self.variables}
         return stored | self.design.marks(start, stop) | each[0]
+
+    @functools.cached_property
+    def _may_draw_on_card(self) -> bool:
+        """Whether a GPU's kernel solves it, and the host does no arithmetic on the inputs."""
+        computes = self.chain.derived.formulas or self.recorder.gradients.outputs
+        if computes or self.runs[BASELINE].likelihood:
+            return False
+        return self.recorder.engine(self.probes).backend == "cuda"
 
     def attributes(self) -> dict[str, object]:
         """What a result keeps beside its spec, for its summary and its figures."""
@@ -132,7 +141,13 @@ class Study:
     @functools.cached_property
     def variables(self) -> dict[str, Variable]:
         """The result's variables. `status` comes last, since it marks the others as written."""
-        return {name: own for name, own in self.computed.items() if name not in self.left_out}
+        found = {}
+        for name, own in self.computed.items():
+            if self.record.get("bands") and own.role == "output" and "time" in own.dims:
+                found[f"{name}_{RANKED}"] = own._replace(role=RANKED)
+            elif name not in self.left_out:
+                found[name] = own
+        return found
 
     @functools.cached_property
     def left_out(self) -> dict[str, Variable]:

@@ -49,7 +49,8 @@ def run(
         shard: (K, N), to compute only every Nth chunk, starting from chunk K.
         cluster: to compute on Dask: a client, a scheduler's address, or a number of workers to
             start on this machine.
-        chunk_size: the members that are made, solved and written at a time. It changes no value.
+        chunk_size: the members that are made, solved and written at a time. It changes no
+            member's values.
         progress: whether to show a progress bar.
 
     Returns:
