@@ -202,3 +202,5 @@ def test_a_cached_kernel_is_used_untraced_but_only_for_the_same_program(monkeypa
     assert len({first, *others}) == 7
     monkeypatch.setattr(kernel, "write_kernel", None)
     assert run() == first
+    # Nor does another horizon need a kernel of its own.
+    assert run(7) not in (first, *others)

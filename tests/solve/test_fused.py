@@ -12,6 +12,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jmix.arrays import known_symmetric
 from jmix.solve.fused import native
 from jmix.solve.fused.driver import write_kernel
 from jmix.solve.fused.graph import UnsupportedError
@@ -233,6 +234,43 @@ def test_narrower_processors(cpu):
     )
     for name, values in expected.items():
         assert_allclose(fused[name], values, rtol=1e-11, atol=1e-13)
+
+
+@pytest.mark.parametrize("size", [3, 9, 22])
+def test_products_with_a_symmetric_matrix(size):
+    def products(x, m):
+        matrix = known_symmetric(m + m.T)
+        grown = known_symmetric(matrix * jnp.minimum(x[:, None], x))
+        return matrix @ x, (x * x) @ matrix, grown.sum(axis=1), grown @ x
+
+    fused, right = both(products, *random_inputs(size))
+    for name, values in right.items():
+        assert_allclose(fused[name], values, rtol=1e-11, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [4, 14])
+def test_a_loop_over_rows(size):
+    def rows(x, m):
+        def own(row, unit):
+            inner = lax.map(lambda entry: entry * row.sum(), row[::-1])
+            chosen = lax.cond(row[0] > 0, lambda: jnp.exp(x) * unit, lambda: -row)
+            return row @ x + x.sum(), inner, chosen, row, x, jnp.outer(row, unit)
+
+        shuffled = m[np.array([2, 0, 3, 1, *range(4, len(x))])]
+        return [lax.map(lambda pair: own(*pair), (a, jnp.eye(len(x)))) for a in (m.T, shuffled)]
+
+    fused, right = both(rows, *random_inputs(size))
+    for name, values in right.items():
+        assert_allclose(fused[name], values, rtol=1e-11, atol=1e-12)
+
+
+def test_a_large_array_that_all_members_share():
+    x, m = random_inputs(15)
+    ensemble = Ensemble.of(Inputs(x[0], m[0]), Inputs(x, m[0]))
+    program = Program(lambda own, _: {"y": jnp.exp(own.m) @ own.m.sum(0) * own.x, "m": own.m.T})
+    found = Kernel(lambda _: program, ensemble.layout)(ensemble, 2)
+    assert_allclose(found["y"], np.exp(m[0]) @ m[0].sum(0) * x, rtol=1e-11)
+    assert_array_equal(found["m"], np.broadcast_to(m[0].T, m.shape))
 
 
 def test_kernels_compile_for_arm():
