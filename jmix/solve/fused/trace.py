@@ -105,6 +105,9 @@ def _is_real(variable: Variable) -> bool:
 
 def _fits(graph: Graph, integers: np.ndarray) -> bool:
     large = integers[np.abs(integers.astype(float)) >= 2**graph.digits]
+    if graph.precision == np.float64:
+        # Counters are kept below the largest integer, which here is 2**63, as it is after a cast.
+        large = large[large != np.iinfo(np.int64).max]
     return all(int(graph.precision.type(each)) == each for each in large.tolist())
 
 
