@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jmix.fit.likelihood import Search, supplies
+from jmix.fit.reciprocal import fit_reciprocal
 from jmix.fit.survey import Survey
+from jmix.mixing.connected import Rescaled
 from jmix.parameters import Path, replace
 from jmix.solve import engines
 from jmix.solve.problem import Ensemble, Outputs, Results
@@ -37,6 +39,26 @@ def refit(
     """Fit each of many sets of tables, all as one batch."""
     rows, columns = map(np.array, zip(*(supplies(surveys, own) for own in tables), strict=True))
     varied = {"counts": tables, "row_supply": rows, "column_supply": columns}
+    if not _is_plain(search):
+        return _search_each(search, varied, start)
+    results = fit_reciprocal(tables[:, 0], rows[:, 0])
+    results["mixing"] = results["mixing"][:, None]
+    if (left := np.flatnonzero(~results["converged"])).size:
+        searched = _search_each(search, {name: own[left] for name, own in varied.items()}, start)
+        for name, values in results.items():
+            values[left] = searched[name]
+    return results | {"row_supply": rows, "column_supply": columns}
+
+
+def _is_plain(search: Search) -> bool:
+    """Whether every pair of groups is free, and nothing but one table's counts is to be met."""
+    observed = search.observed
+    is_free = type(search.space.template) is Rescaled and bool(np.all(search.scale))
+    alone = len(observed.counts) == 1 and search.smoothness is None and not observed.poisson
+    return is_free and alone
+
+
+def _search_each(search: Search, varied: dict[str, np.ndarray], start: np.ndarray) -> Results:
     # A preference of 0 is a turning point, from which no search would move.
     ranges = [(each.rule.low, each.rule.high) for each in search.space.numbers.parameters]
     if ranges == [(0, np.inf)]:
