@@ -76,7 +76,8 @@ class Triangle:
 
         for buffer in sums:
             for number in range(buffer.size):
-                f.store(buffer, number, f.number(0))
+                # Unlike 0, this changes nothing that it is added to, so LLVM drops it.
+                f.store(buffer, number, f.number(-0.0))
         if above:
             with f.count(above) as counter:
                 column = Index(0, counter)
