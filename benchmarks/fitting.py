@@ -56,11 +56,11 @@ def bootstrap() -> list[Target]:
     theirs, loop = scipy_loop(), seconds(scipy_loop, 2)
     header("1,000 bootstrap fits of 15 groups", "Engine", "Seconds")
     row("jmix", f"{warm:.2f}")
-    row("jmix, with compiling", f"{first:.2f}")
+    row("jmix, the first time", f"{first:.2f}")
     row("SciPy L-BFGS-B in a loop, on the same cores", f"{loop:.2f}")
     return [
         Target("bootstrap: jmix / SciPy", loop / warm, 10),
-        Target("first bootstrap, with compiling: jmix / SciPy", loop / first, 1),
+        Target("first bootstrap: jmix / SciPy", loop / first, 1),
         Target("largest difference in deviance", np.abs(ours - theirs).max(), at_most=0.01),
     ]
 

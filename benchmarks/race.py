@@ -16,7 +16,7 @@ from benchmarks.engines import RUN
 from benchmarks.harness import PACE, seconds
 from benchmarks.workload import Members, Sweep
 
-SOLVER_SECONDS, RUN_SECONDS, TURNS = 0.5 * PACE, 2.0 * PACE, 3
+SOLVER_SECONDS, RUN_SECONDS, TURNS = 0.5 * PACE, 3.0 * PACE, 3
 MOST_BYTES = 4e8
 
 
