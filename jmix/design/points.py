@@ -51,15 +51,13 @@ class Sobol(Points):
         self,
     ) -> tuple[UInt32[np.ndarray, "coordinate"], UInt32[np.ndarray, "bit coordinate"]]:
         """Point 0, and the step to point i for each number of 0 bits that i can end in."""
-        bits = max((self.size - 1).bit_length(), 1)
         # Importing scipy.stats takes longer than most studies do.
-        key = f"Sobol {version('scipy')} {np.__version__} {self.width} {self.seed} {bits}"
-        rows = np.frombuffer(
-            cached(key, lambda: self._from_scipy(bits).tobytes()), np.uint32
-        ).reshape(-1, self.width)
-        return rows[0], rows[1:]
+        key = f"Sobol {version('scipy')} {np.__version__} {self.width} {self.seed}"
+        kept = cached(key, lambda: self._from_scipy().tobytes())
+        rows = np.frombuffer(kept, np.uint32).reshape(-1, self.width)
+        return rows[0], rows[1 : 1 + max((self.size - 1).bit_length(), 1)]
 
-    def _from_scipy(self, bits: int) -> UInt32[np.ndarray, "1+bit coordinate"]:
+    def _from_scipy(self) -> UInt32[np.ndarray, "1+bit coordinate"]:
         from scipy.stats import qmc
 
         engine = qmc.Sobol(self.width, bits=32, rng=self.seed)
@@ -68,11 +66,9 @@ class Sobol(Points):
             return (engine.random(1)[0] * 2.0**32).astype(np.uint32)
 
         rows = [last := draw()]
-        for bit in range(bits):
-            if engine.num_generated < 2**bit:
-                if skipped := 2**bit - 1 - engine.num_generated:
-                    engine.fast_forward(skipped)
-                last = draw()
+        for bit in range(32):
+            # The count alone decides the next step. `fast_forward` would take all those before it.
+            engine.num_generated = 2**bit
             before, last = last, draw()
             rows.append(before ^ last)
         return np.array(rows)

@@ -27,6 +27,8 @@ def test_a_point_depends_on_its_index_and_the_seed_alone(kind):
 
 
 def test_sobol_points_are_scipys():
+    far = qmc.Sobol(2, bits=32, rng=1).fast_forward(2**20 - 2).random(4)
+    assert (points.Sobol(2**32, 2, 1).block(2**20 - 2, 2**20 + 2) == far).all()
     assert_array_equal(
         points.Sobol(4096, 5, 1).block(0, 4096), qmc.Sobol(5, bits=32, rng=1).random(4096)
     )
