@@ -119,9 +119,9 @@ def _step(
     trying = functools.partial(attempt, method, settings, now.size, floor)
     if in_turn and is_long(now.tangents):
         tried = trying(problem, now.position)
-        tangents = push_in_turn(
-            lambda *at: trying(*at)._replace(step=None), problem, now.position, now.tangents
-        )
+        # The loop would also store each stage's tangents, which nothing reads.
+        ends = push_in_turn(lambda *at: trying(*at)[:2], problem, now.position, now.tangents)
+        tangents = tried._replace(position=ends[0], error=ends[1])
     else:
         tried, tangents = push(trying, problem, now.position, now.tangents)
     old, new = now.position.state, tried.position.state

@@ -213,7 +213,7 @@ class Emitter:
         stored = {node: views[node] for node in work.stored}
         if mirrored := products(work):
             totals = [views[each.total] for each in mirrored]
-            triangle = Triangle(self.f, mirrored, totals, lambda *at: self._element(*at, {}))
+            triangle = Triangle(self.f, mirrored, totals, lambda of, at: self._element(of, at, {}))
             triangle.emit(registers=2 * self._accumulators)
         elif work.reductions:
             self._reduce(work.shape, stored, {node: views[node] for node in work.reductions})

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -78,7 +78,7 @@ class GpuKernel:
         card: cuda.Card,
         kernel: cuda.Loaded,
         shared: Float[np.ndarray, "number"],
-        inputs: list[np.ndarray],
+        inputs: Sequence[np.ndarray | Drawn],
         outputs: list[np.ndarray],
     ) -> None:
         # A workspace holds each kernel's count of members taken, and then these in this order.
@@ -123,7 +123,9 @@ def _drawing(card: cuda.Card, precision: np.dtype) -> cuda.Loaded:
     return card.load(drawing_ptx(precision), THREADS)
 
 
-def _tables(memory: Float[np.ndarray, "number"], arrays: list[np.ndarray]) -> list[np.ndarray]:
+def _tables(
+    memory: Float[np.ndarray, "number"], arrays: Sequence[np.ndarray | Drawn]
+) -> list[np.ndarray]:
     """Views of memory in the arrays' shapes, one after another, in which members vary fastest."""
     starts = itertools.accumulate((array.size for array in arrays), initial=0)
     return [
