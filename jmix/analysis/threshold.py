@@ -135,7 +135,16 @@ def endemic_state(model: Epidemic, disease_free: State) -> State:
     """
     start = model.widespread_state()
     people, flow = model.people_and_flow(start)
-    found = start | resting_state(flow, people)
+    empty = (model.people(start) == 0) & (model.people(disease_free) == 0)
+
+    def without_the_empty(amounts: State) -> State:
+        # The search keeps every amount above 0. Where the others hold all their partnerships, that
+        # trace of an empty group would mix by rounding error, and never come to rest.
+        held = jax.lax.stop_gradient(amounts)
+        return flow({name: own - jnp.where(empty, held[name], 0) for name, own in amounts.items()})
+
+    is_by_group = getattr(model, "has_closed_forms", False)
+    found = start | resting_state(without_the_empty if is_by_group else flow, people)
     return choose(
         jnp.sum(model.infected(found)) == 0, model.with_lasting_immunity(disease_free), found
     )

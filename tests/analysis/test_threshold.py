@@ -107,6 +107,15 @@ def test_one_case_among_a_million_is_not_rest():
     assert (closed["endemic_stable"] == 1).all()
 
 
+def test_an_empty_group_beside_one_that_holds_all_its_partnerships():
+    rates = {"activity": [3, 2], "transmission": [0.25, 1], "recovery": 1, "removal": 0.5}
+    mixing = jmix.General([[0.5, 0.5], [0.5, 1]])
+    model = jmix.SIR(mixing=mixing, population=[0, 200], initial_prevalence=0.1, **rates)
+    found = jmix.run_ensemble(model, {}, outputs="endemic_infected")
+    # S / T = 1 / R0 = 3 / 4, and 100 = S / 2 + 3 I / 2.
+    assert_allclose(found["endemic_infected"], [[0, 100 / 3]])
+
+
 def test_endemic_states_of_random_models_are_where_long_runs_end():
     random = np.random.default_rng(1)
     members = {
