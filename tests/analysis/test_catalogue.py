@@ -192,6 +192,9 @@ CASES = {
 }
 
 
+ANSWERS = {}
+
+
 @functools.cache
 def solved(kind, by_lapack):
     """The members, their outputs, and those of members a step to either side, in one ensemble."""
@@ -219,13 +222,15 @@ def solved(kind, by_lapack):
         model,
         members,
         answers.UNTIL,
-        times=answers.TIMES,
+        times=None if by_lapack else answers.TIMES,
         outputs=list(outputs),
         rtol=1e-11,
         **({"gradients": scalars, "with_respect_to": list(given)} if scalars else {}),
     )
     thirds = {name: np.split(result[name].values, 3) for name in result.data_vars}
-    return model, given, moves, outputs, thirds, case.answer(**given)
+    if kind not in ANSWERS:
+        ANSWERS[kind] = case.answer(**given)
+    return model, given, moves, outputs, thirds, ANSWERS[kind]
 
 
 def complaints(name, wrong, found, expected):
@@ -277,6 +282,9 @@ def test_every_gradient(kind, by_lapack):
         difference = (above - below) / (2 * STEP)
         claimed = np.isfinite(slope) & np.isfinite(difference)
         assert claimed[(STYLE == "real") & np.isfinite(here)].all(), name
+        if name == "peak_time":
+            # A difference says nothing if the peak meets an end of the run on one side only.
+            claimed &= np.isin(above, (0, answers.UNTIL)) == np.isin(below, (0, answers.UNTIL))
         # Where the output bends sharply, a difference is only as good as its two halves agree.
         bend = np.minimum(abs(above - 2 * here + below) / STEP, 0.01 * abs(difference))
         wrong = abs(slope - difference) > 1e-5 * (1 + abs(here) + abs(difference)) + 0.1 * bend
