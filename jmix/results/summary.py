@@ -20,6 +20,7 @@ MOST_MEMBERS_SORTED = 2**17
 MOST_GROUPS_LISTED = 20
 # Of more groups than that, so many are listed, evenly spaced.
 _SOME_GROUPS = 9
+_MOST_STATUSES_HELD = 2**26
 _QUANTILES = (0.05, 0.5, 0.95)
 
 Rows = Float[np.ndarray, "member column"]
@@ -84,6 +85,9 @@ def summarise(result: ResultSource) -> str:
     ...
     """
     result = open_result(result)
+    if result["status"].size <= _MOST_STATUSES_HELD:
+        # Nearly every line reads it.
+        result = result.assign(status=result["status"].compute())
     lines = [_heading(result), *_assumptions(result), ""]
     if names := scenario_names(result):
         plain = "\n".join(_outputs(baseline(result))).rstrip()
