@@ -9,6 +9,7 @@ jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling, not computing, so most leave out what only users gain by.
 AS_USERS = bool(os.environ.get("JMIX_TEST_AS_USERS"))
 jax.config.update("jax_disable_most_optimizations", not AS_USERS)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 if not AS_USERS and jax.__version_info__[:2] == (0, 10):
     # The older code generator takes a third of the time. Later versions abort at this flag.
     os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
