@@ -78,6 +78,10 @@ def spectral_abscissa(matrix: Square) -> Scalar:
 
 def abscissa_is_smooth(matrix: Square) -> Flag:
     """Whether one eigenvalue, or one complex pair, lies to the right of all others."""
-    values, _, _, tie = _spectrum(jax.lax.stop_gradient(matrix))
-    value = _rightmost(values)
+    values, left, right, tie = _spectrum(jax.lax.stop_gradient(matrix))
+    value, place = _rightmost(values), jnp.argmax(values.real)
+    # Rounding splits a repeated eigenvalue that lacks eigenvectors by far more than a tie. Its left
+    # and right vectors are then nearly at right angles, and rounding moves it by as much more.
+    cosine = jnp.abs(jnp.vdot(left[:, place], right[:, place]))
+    tie = tie * jnp.maximum(jnp.finfo(matrix.dtype).eps ** 0.25 / cosine, 1)
     return jnp.sum(values.real >= value.real - tie) == jnp.where(value.imag > tie, 2, 1)

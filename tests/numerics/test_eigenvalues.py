@@ -166,3 +166,10 @@ def test_the_abscissa_is_smooth_at_a_focus_but_not_where_two_modes_tie():
     focus = np.array([[-1.0, 5, 0], [-5, -1, 0], [0, 0, -2]])
     matrices = np.stack([focus, focus + np.diag([0, 0, 1]), np.diag([1.0, 1, 0])])
     assert jax.jit(jax.vmap(abscissa_is_smooth))(matrices).tolist() == [True, False, False]
+
+
+def test_a_repeated_eigenvalue_that_rounding_has_split_has_no_derivative():
+    turn = np.random.default_rng(0).normal(size=(3, 3))
+    for gap, smooth in ((0, False), (1e-3, True)):
+        block = np.array([[-1, 1, 0], [0, -1 - gap, 0], [0, 0, -3]])
+        assert abscissa_is_smooth(turn @ block @ np.linalg.inv(turn)) == smooth
