@@ -238,6 +238,8 @@ def _cumulative(g: Graph, equation: JaxprEqn, x: Node) -> Node:
     slices = g.rearrange(lambda a: list(np.moveaxis(a, axis, 0))[::order], x)
     totals = list(itertools.accumulate(slices, functools.partial(g.map, op)))[::order]
     result = g.rearrange(lambda *parts: np.stack(parts, axis), *totals)
+    # XLA's running sums start from 0, so none is -0.
+    result = g.map("plus_zero", result) if op == "add" and len(totals) > 1 else result
     return _typed(g, equation, result) if op in ("add", "mul") else result
 
 
