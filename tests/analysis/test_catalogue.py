@@ -283,7 +283,8 @@ def test_every_gradient(kind, by_lapack):
         claimed = np.isfinite(slope) & np.isfinite(difference)
         # Without infection, S and R fade at one rate. A repeated eigenvalue's slope is refused.
         share = 0.8 if name == "endemic_growth_rate" else 1
-        assert claimed[(STYLE == "real") & np.isfinite(here)].mean() >= share, name
+        ordinary = (STYLE == "real") & np.isfinite(here)
+        assert claimed[ordinary].sum() >= share * ordinary.sum(), name
         if name == "peak_time":
             # A difference says nothing if the peak meets an end of the run on one side only.
             claimed &= np.isin(above, (0, answers.UNTIL)) == np.isin(below, (0, answers.UNTIL))
