@@ -200,7 +200,10 @@ class Function:
             self.write(self.address(buffer), offset, number)
             return
         pointer = self._pointer(buffer, offset)
-        self.do(f"store {self.vector} {value}, ptr {pointer}, align {self._alignment}")
+        # LLVM would turn a choice of the old value or a new one into a masked store, which takes
+        # AMD's processors without AVX-512 ten times as long. It leaves a volatile one as it is.
+        how = "store volatile" if isinstance(offset, str) and self.lanes > 1 else "store"
+        self.do(f"{how} {self.vector} {value}, ptr {pointer}, align {self._alignment}")
         if isinstance(offset, int):
             self._held.setdefault(buffer, {})[offset] = value
 
