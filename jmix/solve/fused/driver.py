@@ -48,18 +48,19 @@ class Source:
 
 def write_kernel(program: Program, layout: Layout, saves: int, target: Target) -> Source:
     """Trace a program and wrap it in the loop. `saves` is the number of saved times."""
-    graph = Graph()
+    graph = Graph(target.most_inlined)
     driver = _OnCpu(graph, program, layout, saves)
     source = driver.source(Function(target.lanes, graph.precision), target.accumulators)
-    if target.prefers_narrow and source.scratch > (2**15 if driver.f.has_subroutines else 2**17):
-        return driver.source(Function(target.lanes // 2, graph.precision), target.accumulators)
-    return source
+    lanes = target.lanes_for(source.scratch, has_subroutines=driver.f.has_subroutines)
+    if lanes == target.lanes:
+        return source
+    return driver.source(Function(lanes, graph.precision), target.accumulators)
 
 
 def write_gpu_kernel(program: Program, layout: Layout, saves: int) -> Source:
     """As `write_kernel`, for one thread of a GPU."""
     # A subroutine's operands go through memory, which on a GPU is off the chip.
-    graph = Graph(subroutines=False)
+    graph = Graph(most_inlined=math.inf)
     return _OnGpu(graph, program, layout, saves).source(Thread(graph.precision), accumulators=8)
 
 

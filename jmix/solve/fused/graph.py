@@ -98,10 +98,10 @@ def invariants(roots: Iterable[Node], loop: int) -> list[Node]:
 
 
 class Graph:
-    """Makes nodes, in JAX's precision. Without `subroutines`, each call is spelled out."""
+    """Makes nodes, in JAX's precision. Calls of up to `most_inlined` operations are spelled out."""
 
-    def __init__(self, *, subroutines: bool = True) -> None:
-        self.precision, self.subroutines = precision(), subroutines
+    def __init__(self, most_inlined: float = math.inf) -> None:
+        self.precision, self.most_inlined = precision(), most_inlined
         # This type holds every integer below 2**digits.
         self.digits = np.finfo(self.precision).nmant + 1
         self._known: dict[Hashable, Node] = {}

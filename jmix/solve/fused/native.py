@@ -25,13 +25,25 @@ class Target:
         """Members solved side by side."""
         return 8 if "+avx512f" in self.features else 4
 
-    @property
-    def prefers_narrow(self) -> bool:
-        """Whether half as many lanes are faster for a kernel that outgrows the first cache.
+    def lanes_for(self, scratch: int, *, has_subroutines: bool) -> int:
+        """The lanes that are fastest for a kernel that takes so many bytes with the usual ones.
 
-        Zen 4 takes two turns over a 512-bit vector, so narrower ones cost it nothing but decoding.
+        The stages of a tiny model wait for each other, and a second vector of members fills the
+        gaps. Zen 4 takes two turns over a 512-bit vector, so for a kernel that outgrows its first
+        cache, narrower ones cost it nothing but decoding.
         """
-        return self.cpu == "znver4" and self.lanes == 8
+        if self.lanes == 4:
+            return 8 if has_subroutines and scratch <= 3000 else 4
+        outgrown = scratch > (2**15 if has_subroutines else 2**17)
+        return 4 if self.cpu == "znver4" and outgrown else 8
+
+    @property
+    def most_inlined(self) -> int:
+        """The most operations in a vector field that is spelled out at each stage.
+
+        With 16 registers its operands go through memory anyway, and a call keeps the code short.
+        """
+        return 60 if "+avx512f" in self.features else 0
 
     @property
     def accumulators(self) -> int:

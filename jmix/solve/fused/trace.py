@@ -32,9 +32,11 @@ from jmix.solve.sizes import largest_array
 
 # Two larger arrays in 8 lanes would outgrow the scratch memory, which shows only after long work.
 MOST_NUMBERS = 2**21
-# A jitted function of this name is emitted once and then called, if it has more than so many
-# operations. Six copies of a large vector field would not fit in the instruction cache.
-SUBROUTINE, MOST_INLINED = "vector_field", 60
+# A jitted function of this name is emitted once and then called, if it has more operations than
+# the graph inlines. Six copies of a large vector field would not fit in the instruction cache.
+SUBROUTINE = "vector_field"
+# In a loop over directions, inlining lets the part that they share be hoisted.
+_MOST_INLINED_IN_ROWS = 240
 
 # A jaxpr, with or without its constants. JAX's versions differ in which they give, and its class.
 Trace = Any
@@ -124,9 +126,8 @@ def _instead(
 def _inline(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     params = equation.params
     jaxpr = params.get("jaxpr") or params.get("call_jaxpr") or params["call"]
-    # In a loop over directions, inlining lets the part that they share be hoisted.
-    most = MOST_INLINED * (4 if g.rows_open else 1)
-    if g.subroutines and params.get("name") == SUBROUTINE and _operations(jaxpr) > most:
+    most = max(g.most_inlined, _MOST_INLINED_IN_ROWS if g.rows_open else 0)
+    if params.get("name") == SUBROUTINE and _operations(jaxpr) > most:
         return g.call(jaxpr, functools.partial(_evaluate, g, jaxpr), args)
     return _evaluate(g, jaxpr, args)
 
