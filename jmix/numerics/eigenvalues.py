@@ -14,6 +14,7 @@ s just under the upper bound. Either a pivot fails and the bounds have met, or t
 negative entry and products with it sharpen v, however small the gap to the next eigenvalue (Noda).
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -103,16 +104,21 @@ def _spectral_radius(matrix: Square) -> Scalar:
         sharper = _sharpened(matrix, bounds, resolvent, min(6 + size // 8, 64))
         return choose(pivot > 0, sharper, bounds._replace(turns=turns + 1))
 
+    def multiply(carry: tuple[_Bounds, Scalar]) -> tuple[_Bounds, Scalar]:
+        return _sharpened(matrix, carry[0], matrix, 8), carry[0].high - carry[0].low
+
+    def is_worth_it(carry: tuple[_Bounds, Scalar]) -> Flag:
+        # At this pace the bounds meet within 2 n products, which is what one inverse costs.
+        bounds, last_gap = carry
+        closing = (bounds.high - bounds.low) * math.exp(128 / size) < last_gap
+        return apart(bounds) & (closing | (bounds.turns < 4 + size // 32))
+
     zero = jnp.zeros_like(norm)
     bounds = _Bounds(own, norm, jnp.ones(size, matrix.dtype), norm, zero)
     if size < _LARGE:
         bounds = _sharpened(matrix, bounds, matrix, 4)
     else:
-        bounds = jax.lax.while_loop(
-            lambda bounds: apart(bounds) & (bounds.turns < 4 + size // 32),
-            lambda bounds: _sharpened(matrix, bounds, matrix, 8),
-            bounds,
-        )
+        bounds, _ = jax.lax.while_loop(is_worth_it, multiply, (bounds, norm))
     bounds = jax.lax.while_loop(
         lambda bounds: apart(bounds) & (bounds.turns < _MOST_ROUNDS),
         invert,
