@@ -12,8 +12,9 @@ from jmix.solve.fused import native
 FEATURES = "+avx,+avx2,+bmi,+bmi2,+cmov,+f16c,+fma,+lzcnt,+popcnt,+sse4.1,+sse4.2,+ssse3,+64bit"
 
 
-def is_present() -> bool:
-    return "+avx2" in native.host().features
+def is_exceeded() -> bool:
+    """Whether this processor has more. If it has not, every run is held already."""
+    return "+avx512f" in native.host().features
 
 
 def holding_new_processes() -> AbstractContextManager:

@@ -151,7 +151,7 @@ def main(names: list[str]) -> None:
     held = [name for name in names if name.startswith(HELD)]
     plain = [name for name in names if name not in held]
     results = isolated(measure, plain, found) if plain else {}
-    if held and avx2.is_present():
+    if held and avx2.is_exceeded():
         with avx2.holding_new_processes():
             results |= isolated(measure_held, held, found)
     targets = report(results)
