@@ -36,6 +36,7 @@ STUDIES = sorted((ROOT / "sweeps").glob("*.toml"))
 RANDOM = (jmix.Individuals, jmix.TwoSexIndividuals)
 RATES = ("recovery", "male_recovery", "dissolution", "allele_frequency")
 QUICK = (SEIR, jmix.Marriage, jmix.Mating)
+QUICK_STUDIES = ("affinity_effect", "core_group", "individuals")
 
 thorough = pytest.mark.skipif(not THOROUGH, reason="all take minutes: set JMIX_TEST_SCALE=2")
 needs_ptxas = pytest.mark.skipif(not ptx.find_ptxas(), reason="NVIDIA's ptxas is absent")
@@ -159,7 +160,7 @@ def test_members_with_times_interventions_gradients_and_failures_equal_the_cpu(c
     ids=lambda case: type(case).__name__,
 )
 def test_every_model_equals_the_cpu(card, tmp_path, model, outputs):
-    """One is a user's own. With JMIX_TEST_SCALE there are more outputs, and ptxas takes each."""
+    """One is a user's own. With JMIX_TEST_SCALE there are more outputs. ptxas takes each kernel."""
     rate = next(own for own in declared(model) if own.name in RATES)
     values = np.multiply.outer(np.linspace(0.5, 1, 131), rate.value)
     if not THOROUGH:
@@ -170,7 +171,7 @@ def test_every_model_equals_the_cpu(card, tmp_path, model, outputs):
         if "libdevice" in str(error):
             pytest.skip("NVIDIA's libdevice is absent")
         raise
-    for number, text in enumerate(card.modules if THOROUGH and ptx.find_ptxas() else ()):
+    for number, text in enumerate(card.modules if ptx.find_ptxas() else ()):
         (path := tmp_path / f"{number}.ptx").write_text(text)
         for architecture in ptx.ARCHITECTURES:
             assert ptx.assemble(path, architecture).registers
@@ -362,8 +363,11 @@ def test_sis_keeps_its_numbers_on_the_chip(tmp_path, groups, most):
 
 
 @needs_ptxas
-@thorough
-@pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, marks=() if path.stem in QUICK_STUDIES else thorough) for path in STUDIES],
+    ids=lambda path: path.stem,
+)
 def test_ptxas_accepts_every_shipped_study(cli, path):
     code, out, _ = cli("doctor", path, "--ptx", "kernels")
     print(out)
