@@ -183,7 +183,8 @@ def _cloud(
     if "assortativity" in values and y[0] in values:
         place, label = (values["assortativity"], values[y[0]]), f"{given['name']} mixing"
         axes.plot(*place, "*", color="black", markeredgecolor="white", markersize=15, label=label)
-        side, shift = ("left", 9) if place[0] < (x[1].min() + x[1].max()) / 2 else ("right", -9)
+        near_the_edge = place[0] < x[1].min() + 0.35 * np.ptp(x[1])
+        side, shift = ("left", 9) if near_the_edge else ("right", -9)
         axes.annotate(given["name"], place, (shift, -9), textcoords="offset points", ha=side)
 
 
