@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.special
 import stand_in
-from every_model import MODELS, SEIR
+from every_model import MODELS
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import CORE, ROOT, core_spec
 from stand_in import CUresult, StandIn, forget_cards
@@ -35,10 +35,9 @@ STUDIES = sorted((ROOT / "sweeps").glob("*.toml"))
 # These draw random numbers, which no kernel does.
 RANDOM = (jmix.Individuals, jmix.TwoSexIndividuals)
 RATES = ("recovery", "male_recovery", "dissolution", "allele_frequency")
-QUICK = (SEIR, jmix.Marriage, jmix.Mating)
-QUICK_STUDIES = ("affinity_effect", "core_group", "individuals")
+# Machine code for a longer kernel takes ptxas up to half a minute on each architecture.
+MOST_QUICK_LINES = 8000
 
-thorough = pytest.mark.skipif(not THOROUGH, reason="all take minutes: set JMIX_TEST_SCALE=2")
 needs_ptxas = pytest.mark.skipif(not ptx.find_ptxas(), reason="NVIDIA's ptxas is absent")
 needs_libdevice = pytest.mark.skipif(
     not ptx._in_toolkit("nvvm/libdevice/libdevice.10.bc"), reason="NVIDIA's libdevice is absent"
@@ -50,6 +49,18 @@ def card(monkeypatch):
     monkeypatch.setattr(cuda, "WORKSPACE_BYTES", 2**20)
     yield StandIn().install(monkeypatch)
     forget_cards()
+
+
+@pytest.fixture
+def quick_ptxas(monkeypatch):
+    """Without JMIX_TEST_SCALE, ptxas checks a long kernel, but makes no machine code of it."""
+    assemble = ptx.assemble
+
+    def check(path, architecture):
+        is_long = not THOROUGH and path.read_text().count("\n") > MOST_QUICK_LINES
+        return assemble(path, architecture.replace("sm", "compute") if is_long else architecture)
+
+    monkeypatch.setattr(ptx, "assemble", check)
 
 
 def on_card(function, values):
@@ -152,14 +163,10 @@ def test_members_with_times_interventions_gradients_and_failures_equal_the_cpu(c
 
 @pytest.mark.parametrize(
     ("model", "outputs"),
-    [
-        pytest.param(model, outputs, marks=() if type(model) in QUICK else thorough)
-        for model, outputs, _ in MODELS
-        if not isinstance(model, RANDOM)
-    ],
+    [(model, outputs) for model, outputs, _ in MODELS if not isinstance(model, RANDOM)],
     ids=lambda case: type(case).__name__,
 )
-def test_every_model_equals_the_cpu(card, tmp_path, model, outputs):
+def test_every_model_equals_the_cpu(card, quick_ptxas, tmp_path, model, outputs):
     """One is a user's own. With JMIX_TEST_SCALE there are more outputs. ptxas takes each kernel."""
     rate = next(own for own in declared(model) if own.name in RATES)
     values = np.multiply.outer(np.linspace(0.5, 1, 131), rate.value)
@@ -171,10 +178,11 @@ def test_every_model_equals_the_cpu(card, tmp_path, model, outputs):
         if "libdevice" in str(error):
             pytest.skip("NVIDIA's libdevice is absent")
         raise
+    assert card.modules
     for number, text in enumerate(card.modules if ptx.find_ptxas() else ()):
         (path := tmp_path / f"{number}.ptx").write_text(text)
         for architecture in ptx.ARCHITECTURES:
-            assert ptx.assemble(path, architecture).registers
+            ptx.assemble(path, architecture)
 
 
 def test_large_arrays_are_looped_over_whether_shared_or_varied(card):
@@ -363,12 +371,17 @@ def test_sis_keeps_its_numbers_on_the_chip(tmp_path, groups, most):
 
 
 @needs_ptxas
-@pytest.mark.parametrize(
-    "path",
-    [pytest.param(path, marks=() if path.stem in QUICK_STUDIES else thorough) for path in STUDIES],
-    ids=lambda path: path.stem,
-)
-def test_ptxas_accepts_every_shipped_study(cli, path):
+@pytest.mark.parametrize("length", [0, MOST_QUICK_LINES])
+def test_ptxas_refuses_a_faulty_kernel_of_any_length(quick_ptxas, tmp_path, length):
+    text = drawing_ptx(np.dtype(np.float64)).decode().replace("xor.b64", "xor.b32", 1)
+    (path := tmp_path / "faulty.ptx").write_text(text + "\n" * length)
+    with pytest.raises(ValueError, match="mismatch"):
+        ptx.assemble(path, "sm_80")
+
+
+@needs_ptxas
+@pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
+def test_ptxas_accepts_every_shipped_study(cli, quick_ptxas, path):
     code, out, _ = cli("doctor", path, "--ptx", "kernels")
     print(out)
     assert code == 0
