@@ -57,8 +57,11 @@ def quick_ptxas(monkeypatch):
     assemble = ptx.assemble
 
     def check(path, architecture):
-        is_long = not THOROUGH and path.read_text().count("\n") > MOST_QUICK_LINES
-        return assemble(path, architecture.replace("sm", "compute") if is_long else architecture)
+        if not THOROUGH and path.read_text().count("\n") > MOST_QUICK_LINES:
+            return assemble(path, architecture.replace("sm", "compute"))
+        taken = assemble(path, architecture)
+        assert taken.registers
+        return taken
 
     monkeypatch.setattr(ptx, "assemble", check)
 
