@@ -59,7 +59,8 @@ def save(figure: matplotlib.figure.Figure, path: Path) -> None:
     path = local_path(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path)
+        # The layout can leave the labels of a colour bar over the edge.
+        figure.savefig(path, bbox_inches="tight", pad_inches=0.04)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror}). Choose another place."
