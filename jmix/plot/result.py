@@ -114,7 +114,8 @@ def plot_result(
         drawn, members = sample.sizes["member"], result.sizes["member"]
         note = f"{drawn:,} of {members:,} members drawn."
         if not scenario_names(result):
-            note += " An orange line joins medians."
+            if kind not in ("trajectories", "matrices"):
+                note += " An orange line joins medians."
         elif kind not in ("overview", "scenarios") or sample is result:
             figure.suptitle("In the baseline")
         figure.supxlabel(
@@ -185,7 +186,8 @@ def _cloud(
         axes.plot(*place, "*", color="black", markeredgecolor="white", markersize=15, label=label)
         near_the_edge = place[0] < x[1].min() + 0.35 * np.ptp(x[1])
         side, shift = ("left", 9) if near_the_edge else ("right", -9)
-        axes.annotate(given["name"], place, (shift, -9), textcoords="offset points", ha=side)
+        rise = 6 if place[1] <= y[1].min() + 0.15 * np.ptp(y[1]) else -9
+        axes.annotate(given["name"], place, (shift, rise), textcoords="offset points", ha=side)
 
 
 def _varied(sample: xr.Dataset) -> list[tuple[str, Series]]:
