@@ -16,9 +16,10 @@ from jaxtyping import Float, PyTree
 
 from jmix.files.cache import cached, keep, recall
 from jmix.kernel import native
-from jmix.kernel.driver import Source, write_kernel
+from jmix.kernel.driver import Source
 from jmix.kernel.graph import UnsupportedError, precision
 from jmix.kernel.identity import identity
+from jmix.kernel.lanes import write_kernel
 from jmix.kernel.memory import empty_on_page
 from jmix.kernel.program import Ensemble, MemberLayout, Program, Results, Settings
 from jmix.kernel.workers import in_threads

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jmix.arrays import known_symmetric
 from jmix.kernel import native
 from jmix.kernel.cpu import Kernel
-from jmix.kernel.driver import write_kernel
 from jmix.kernel.graph import UnsupportedError
+from jmix.kernel.lanes import write_kernel
 from jmix.kernel.program import Ensemble, Program
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jmix.kernel.cpu import compiled, saved_times
-from jmix.kernel.driver import write_gpu_kernel
 from jmix.kernel.gpu import cuda, ptx
+from jmix.kernel.gpu.driver import write_gpu_kernel
 from jmix.kernel.graph import precision
 from jmix.kernel.memory import empty_on_page
 from jmix.kernel.pending import Pending
