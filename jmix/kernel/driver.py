@@ -75,6 +75,12 @@ class Driver(abc.ABC):
         self.due = g.variable((), self.saving)
         self.samples = trace(program.sample, trail, Value(self.due, g.precision)) if saves else {}
         self.reports = trace(program.report, progress)
+        self.finished = g.map("and", self.done, self.live)
+        self.each_step = [self.finished]
+        if self.samples:
+            self.each_step += [self.reached, *invariants(nodes_of(self.samples), self.saving)]
+        # What the steps read and never change.
+        self.fixed = invariants([*self.advanced, *self.each_step], self.stepping)
 
     def source(self, f: Function, accumulators: int) -> Source:
         self.f = f
@@ -103,7 +109,7 @@ class Driver(abc.ABC):
     def _refill(self) -> None:
         f = self.f
         with f.each_lane(self.emitter.value(self.vacant)) as lane:
-            member = self._take_member()
+            member = self._take_member(lane)
             f.set_lane(self.buffers[self.live], lane, f.scalar(0))
             f.set_lane(self.buffers[self.due], lane, f.scalar(math.inf))
             with f.when(f.let(f"icmp slt i64 {member}, %stop")):
@@ -111,25 +117,18 @@ class Driver(abc.ABC):
                 f.write(self.saved, lane, 0, "i64")
                 f.set_lane(self.buffers[self.live], lane, f.scalar(1))
                 f.set_lane(self.buffers[self.due], lane, f.read("%times"))
-                self._load(lane, member)
 
     def _run(self) -> None:
         f, g, emitter = self.f, self.graph, self.emitter
-        finished = g.map("and", self.done, self.live)
-        each_step = [finished]
-        if self.samples:
-            each_step += [self.reached, *invariants(nodes_of(self.samples), self.saving)]
-        fixed = invariants([*self.advanced, *each_step], self.stepping)
-        emitter.compute([*fixed, *self.start])
-        self._keep(fixed)
+        self._prepare()
         with emitter.scope():
             pairs = zip(self.start, self.progress, strict=True)
             emitter.assign(self.progress, [g.map("select", self.vacant, *pair) for pair in pairs])
         with f.repeat() as only_if, emitter.scope():
-            emitter.compute([*emitter.sources(self.progress, self.advanced), *each_step])
+            emitter.compute([*emitter.sources(self.progress, self.advanced), *self.each_step])
             if self.samples:
                 self._save()
-            emitter.assign([*self.progress, self.vacant], [*self.advanced, finished])
+            emitter.assign([*self.progress, self.vacant], [*self.advanced, self.finished])
             only_if(f.let(f"xor i1 {f.any_member(emitter.value(self.vacant))}, true"))
 
     def _save(self) -> None:
@@ -167,23 +166,20 @@ class Driver(abc.ABC):
 
     @abc.abstractmethod
     def _begin(self) -> None:
-        """Load all inputs. Lanes that never get a member of their own idle on these."""
+        """Load the inputs that all members share."""
 
     @abc.abstractmethod
-    def _take_member(self) -> str:
-        """The next member that nobody has, which may lie beyond `%stop`."""
+    def _share(self, nodes: Sequence[Node]) -> None:
+        """Compute what is the same for all members."""
 
     @abc.abstractmethod
-    def _load(self, lane: str, member: str) -> None:
-        """Put a member's own inputs in a lane."""
+    def _take_member(self, lane: str) -> str:
+        """Load the next member that nobody has. Beyond `%stop`, the lane idles on some other."""
+
+    @abc.abstractmethod
+    def _prepare(self) -> None:
+        """Have `fixed` and `start` computed for the members in the lanes."""
 
     @abc.abstractmethod
     def _write(self, buffers: Sequence[Buffer], lane: str, member: str, saved: str | None) -> None:
         """Hand over one lane's reports, or its samples for the saved time with this number."""
-
-    def _share(self, nodes: Sequence[Node]) -> None:
-        """Compute what is the same for all members."""
-        self.emitter.compute(nodes)
-
-    def _keep(self, fixed: Sequence[Node]) -> None:  # noqa: B027
-        """Told which computed arrays the steps will read and never change."""

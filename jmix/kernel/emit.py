@@ -218,12 +218,16 @@ class Emitter:
             self._compute_into([view.row(self.f, counter) for view in views], results)
         return views
 
-    def compute_apart(self, nodes: Sequence[Node], buffers: Sequence[Buffer]) -> None:
+    def compute_apart(self, buffers: Mapping[Node, Buffer]) -> None:
         """Compute nodes into buffers, and forget all that was computed on the way."""
-        homes = [View(buffer, positions(n.shape)) for n, buffer in zip(nodes, buffers, strict=True)]
+        homes = [View(buffer, positions(node.shape)) for node, buffer in buffers.items()]
         with self.scope():
-            self._compute_into(homes, nodes)
-        self._views.update(zip(nodes, homes, strict=True))
+            self._compute_into(homes, [*buffers])
+        self.find_in(buffers)
+
+    def find_in(self, buffers: Mapping[Node, Buffer]) -> None:
+        """Take nodes for computed, with their elements in these buffers in row-major order."""
+        self._views.update({node: View(at, positions(node.shape)) for node, at in buffers.items()})
 
     def _compute_into(self, homes: Sequence[View], results: Sequence[Node]) -> None:
         self.compute(results, dict(zip(results, homes, strict=True)))

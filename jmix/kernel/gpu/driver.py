@@ -80,19 +80,23 @@ class _OnGpu(Driver):
             if node.op != "variable" and all(x.op != "blank_tape" for x in readers([node]))
         ]
         if common:
-            buffers = [f.share(f.buffer(node.size)) for node in common]
+            buffers = {node: f.share(f.buffer(node.size)) for node in common}
             with f.alone(f.let("icmp eq i64 %stop, 0")):
-                self.emitter.compute_apart(common, buffers)
+                self.emitter.compute_apart(buffers)
         self.common = f.outside - given
-        self._load("0", "0")
+        self._load()
 
-    def _take_member(self) -> str:
+    def _take_member(self, lane: str) -> str:
         f = self.f
         count = f.let(f"zext i1 {(has_time := f.has_time('%soft'))} to i64")
         member = f.let(f"atomicrmw add ptr %taken, i64 {count} monotonic")
-        return f.let(f"select i1 {has_time}, i64 {member}, i64 %stop")
+        member = f.let(f"select i1 {has_time}, i64 {member}, i64 %stop")
+        with f.when(f.let(f"icmp slt i64 {member}, %stop")):
+            f.write(self.members, lane, member, "i64")
+            self._load()
+        return member
 
-    def _load(self, lane: str, member: str) -> None:
+    def _load(self) -> None:
         for number, node in enumerate(itertools.compress(self.inputs, self.layout.varied)):
             if self.buffers[node] not in self.f.elsewhere:
                 for offset in self._each(node.size):
@@ -135,10 +139,11 @@ class _OnGpu(Driver):
                 yield fixed, cell
                 cell = self.f.element(cell, "%stop", kind)
 
-    def _keep(self, fixed: Sequence[Node]) -> None:
+    def _prepare(self) -> None:
+        self.emitter.compute([*self.fixed, *self.start])
         pairs = zip(self.inputs, self.layout.varied, strict=True)
         shared = [self.buffers[node] for node, varied in pairs if not varied]
-        self.f.set_aside([buffer for buffer in self.emitter.buffers(fixed) if buffer not in shared])
+        self.f.set_aside([each for each in self.emitter.buffers(self.fixed) if each not in shared])
         self.f.set_aside(self.emitter.buffers(self.progress))
 
     def _signature(self) -> str:
