@@ -138,17 +138,21 @@ class Emitter:
         variables, results = routine.data
         shapes, size = [result.shape for result in results], sum(result.size for result in results)
         if routine not in self._views:
-            for variable in variables:
-                self.allocate(variable)
-            with f.subroutine(size) as body, self.scope():
-                assert body.results
-                self._compute_into(_side_by_side(body.results, shapes), results)
+            sizes = [size, *(variable.size for variable in variables)]
+            with f.subroutine(sizes) as body, self.scope():
+                self.find_in(dict(zip(variables, body.parameters[1:], strict=True)))
+                self._compute_into(_side_by_side(body.parameters[0], shapes), results)
             self._views[routine] = body
-        for variable, value in zip(variables, node.args, strict=False):
-            self._fill(self._views[variable], value)
-        buffer = f.buffer(size)
-        f.call(self._views[routine], buffer)
-        return _side_by_side(buffer, shapes)
+        buffers = [f.buffer(size), *map(self._whole, node.args[: len(variables)])]
+        f.call(self._views[routine], buffers)
+        return _side_by_side(buffers[0], shapes)
+
+    def _whole(self, node: Node) -> Buffer:
+        """A buffer that begins with a computed node's elements in row-major order."""
+        view = self._views[node]
+        is_plain = isinstance(view.source, Buffer) and not (view.source.shared or view.shift)
+        is_whole = is_plain and np.array_equal(view.where, positions(node.shape))
+        return view.source if is_whole else self.copy(node)
 
     def _loop(self, node: Node) -> list[View]:
         variables, going, updates = node.data

@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import itertools
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Shaped
@@ -36,8 +36,8 @@ class Body:
     entry: list[str] = dataclasses.field(default_factory=list)
     lines: list[str] = dataclasses.field(default_factory=list)
     touched: dict[Buffer, set[int]] = dataclasses.field(default_factory=dict)
-    # Stands for the buffer into which a subroutine's caller wants its results.
-    results: Buffer | None = None
+    # They stand for the buffers that a subroutine is given. It writes its results to the first.
+    parameters: Sequence[Buffer] = ()
 
 
 class Function:
@@ -289,10 +289,11 @@ class Function:
             yield self.let(f"call i64 @llvm.cttz.i64(i64 {bits}, i1 true)")
 
     @contextlib.contextmanager
-    def subroutine(self, results: int) -> Iterator[Body]:
+    def subroutine(self, sizes: Sequence[int]) -> Iterator[Body]:
         """Code that can be called from several places. It shares the caller's buffers."""
         outer, self._computed, self._held = self._body, {}, {}
-        self._body = Body(f"@part{len(self._bodies)}", results=Buffer("%results", results, 0, 0))
+        given = [Buffer(f"%given{number}", size, 0, 0) for number, size in enumerate(sizes)]
+        self._body = Body(f"@part{len(self._bodies)}", parameters=given)
         self._bodies.append(self._body)
         yield self._body
         self._body, self._computed, self._held = outer, {}, {}
@@ -301,8 +302,9 @@ class Function:
     def has_subroutines(self) -> bool:
         return len(self._bodies) > 1
 
-    def call(self, body: Body, results: Buffer) -> None:
-        self.do(f"call void {body.name}(ptr %work, ptr {self.address(results)})")
+    def call(self, body: Body, buffers: Sequence[Buffer]) -> None:
+        pointers = "".join(f", ptr {self.address(buffer)}" for buffer in buffers)
+        self.do(f"call void {body.name}(ptr %work{pointers})")
         self._held = {}
         for buffer in body.touched:
             buffer.last = self._clock
@@ -339,14 +341,15 @@ class Function:
         vectors = max((offset + sizes[buffer] for buffer, offset in offsets.items()), default=0)
         lines, within = list(self._globals), f"getelementptr inbounds {self._cell}, ptr"
         for body in self._bodies:
-            head = f"internal void {body.name}(ptr %work, ptr %results) noinline"
-            lines += [self._define(head)] if body.results else self._opening(signature, vectors)
+            given = "".join(f", ptr noalias {buffer.name}" for buffer in body.parameters)
+            head = f"internal void {body.name}(ptr noalias %work{given}) noinline"
+            lines += [self._define(head)] if given else self._opening(signature, vectors)
             lines += body.entry
             for buffer, places in body.touched.items():
                 if buffer in offsets:
                     lines.append(f"{buffer.name} = {within} %work, i64 {offsets[buffer]}")
                 for i in sorted(places):
-                    if buffer in offsets or buffer is body.results:
+                    if buffer in offsets or buffer in body.parameters:
                         lines.append(f"{buffer.name}.{i} = {within} {buffer.name}, i64 {i}")
                     else:
                         lines.append(f"{buffer.name}.{i} = {self._register(buffer, i)}")

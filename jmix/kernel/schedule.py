@@ -72,10 +72,7 @@ def _fits(node: Node, missing: list[Node], fused: list[Node]) -> bool:
     return inside and len(axes) <= 1 and len(fused) < 12
 
 
-def _reads_once(user: Node | None, node: Node) -> bool:
-    if user is not None and user.op == "call":
-        # What a subroutine reads must be there before it is emitted.
-        return node not in user.data.args
+def _reads_once(user: Node | None) -> bool:
     return user is not None and (_domain(user) is not None or user.op == "join")
 
 
@@ -100,7 +97,7 @@ def _expressions(roots: Sequence[Node], computed: Container[Node]) -> dict[Node,
         depth = 1 + max((depth for depth, _ in parts), default=0)
         leaves = set().union(*(leaves for _, leaves in parts))
         worthwhile = len(users[node]) == 1 or (node.op in ("abs", "neg") and depth == 1)
-        possible = node.op in OPERATIONS and all(_reads_once(user, node) for user in users[node])
+        possible = node.op in OPERATIONS and all(_reads_once(user) for user in users[node])
         if worthwhile and possible and depth < _DEEPEST_EXPRESSION:
             inlined[node] = (depth, leaves)
         else:
