@@ -1,8 +1,8 @@
 """Orders a graph's nodes, and fuses those that can share one pass over their elements.
 
 Computing the nodes one by one would write every intermediate array to memory and read it back, and
-that traffic would cost more than the arithmetic. So a node with one user is folded into that user's
-expression, and the nodes that remain share a pass if they have one shape and are ready together.
+that traffic would cost more than the arithmetic. So a node that one expression uses is folded into
+it, and the nodes that remain share a pass if they have one shape and are ready together.
 
 An elementwise result is stored only if something outside its pass reads it. So a matrix product is
 a sum over products that are never kept, and two products with one matrix read it once.
@@ -18,6 +18,8 @@ from jmix.kernel.graph import Node, Shape
 # Bounds the emitter's recursion, and the time spent looking for nodes to fuse.
 _DEEPEST_EXPRESSION = 40
 _LOOK_AHEAD = 120
+# A pass with more results runs out of registers.
+_MOST_FUSED = 4
 
 
 @dataclasses.dataclass
@@ -69,7 +71,7 @@ def _domain(node: Node) -> Shape | None:
 def _fits(node: Node, missing: list[Node], fused: list[Node]) -> bool:
     axes = {each.data[1] for each in (*fused, node) if each.op == "reduce"}
     inside = all(leaf in fused and leaf.op != "reduce" for leaf in missing)
-    return inside and len(axes) <= 1 and len(fused) < 12
+    return inside and len(axes) <= 1 and len(fused) < _MOST_FUSED
 
 
 def _reads_once(user: Node | None) -> bool:
@@ -79,8 +81,8 @@ def _reads_once(user: Node | None) -> bool:
 def _expressions(roots: Sequence[Node], computed: Container[Node]) -> dict[Node, set[Node]]:
     """The nodes to compute, in the program's order, each with those that it reads.
 
-    An elementwise node with one user becomes part of that user's expression. So does a change of
-    sign with any number of users, since it costs less to repeat than to store.
+    An elementwise node that only one expression uses becomes part of it. So does a change of sign
+    with any number of users, since it costs less to repeat than to store.
     """
     users: dict[Node, set[Node | None]] = collections.defaultdict(set)
     stack: list[tuple[Node, Node | None]] = [(root, None) for root in roots]
@@ -90,14 +92,22 @@ def _expressions(roots: Sequence[Node], computed: Container[Node]) -> dict[Node,
             if node not in users:
                 stack.extend((arg, node) for arg in node.args)
             users[node].add(user)
+    order = sorted(users, key=lambda node: node.serial)
+    # The expression in which each node is used.
+    whole: dict[Node | None, Node | None] = {None: None}
+    for node in reversed(order):
+        first, *others = {whole[user] for user in users[node]}
+        is_part = node.op in OPERATIONS and all(x and _domain(x) is not None for x in users[node])
+        whole[node] = first if is_part and not others else node
     reads: dict[Node, set[Node]] = {}
     inlined: dict[Node, tuple[int, set[Node]]] = {}
-    for node in sorted(users, key=lambda node: node.serial):
+    for node in order:
         parts = [inlined.get(arg, (0, {arg})) for arg in node.args]
         depth = 1 + max((depth for depth, _ in parts), default=0)
         leaves = set().union(*(leaves for _, leaves in parts))
-        worthwhile = len(users[node]) == 1 or (node.op in ("abs", "neg") and depth == 1)
-        possible = node.op in OPERATIONS and all(_reads_once(user) for user in users[node])
+        is_sign = node.op in ("abs", "neg") and depth == 1
+        worthwhile = len(users[node]) == 1 or whole[node] is not node or is_sign
+        possible = node.op in OPERATIONS and all(map(_reads_once, users[node]))
         if worthwhile and possible and depth < _DEEPEST_EXPRESSION:
             inlined[node] = (depth, leaves)
         else:
