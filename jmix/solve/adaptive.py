@@ -133,11 +133,8 @@ def attempt(
     size = jnp.where(arrives, short - now.time, wanted)
     time = jnp.where(arrives, limit, now.time + size)
 
-    def vector_field(time: Scalar, state: State) -> State:
-        return amounts.slope(problem, time, state)
-
     # The implicit method also differentiates the field, so there it is no subroutine.
-    field = field or (vector_field if settings.stiff else jax.jit(vector_field))
+    field = field or _field(problem, now.state, called=not settings.stiff)
     leaving = (now.time, size, tally.carried(now.state), now.slope)
     if settings.stiff:
         state, error, slope, curve = implicit.step(field, *leaving, floor, settings)
@@ -171,6 +168,16 @@ def attempt(
         arrives,
         stiffness,
     )
+
+
+def _field(problem: Problem, start: State, *, called: bool) -> Field:
+    """A step's vector field. Its trickle is that of the start, so a sink's stages are never read."""
+
+    def vector_field(time: Scalar, state: State) -> State:
+        return problem.vector_field(time, state)
+
+    plain, trickle = jax.jit(vector_field) if called else vector_field, amounts.trickle(start)
+    return lambda time, state: jax.tree.map(jnp.add, plain(time, state), trickle)
 
 
 def _next(times: Float[Array, "time"], now: Scalar, until: float) -> Scalar:

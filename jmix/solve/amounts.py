@@ -56,13 +56,14 @@ def _any(masks: PyTree[Array]) -> Flag:
     return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(masks)), jnp.array(False))
 
 
+def trickle(state: State) -> State:
+    """What is added to the state's rate of change. An amount that is 0 gets none."""
+    return jax.tree.map(lambda y: jnp.where(y > 0, _trickle(y), jnp.zeros_like(y)), state)
+
+
 def slope(problem: Problem, time: Scalar, state: State) -> State:
-    """The problem's vector field, with the trickle. An amount that is 0 gets none."""
-    return jax.tree.map(
-        lambda y, change: jnp.where(y > 0, change + _trickle(y), change),
-        state,
-        problem.vector_field(time, state),
-    )
+    """The problem's vector field, with the trickle."""
+    return jax.tree.map(jnp.add, problem.vector_field(time, state), trickle(state))
 
 
 def as_reported(state: State, settings: Settings) -> State:
