@@ -119,6 +119,10 @@ class Model(Module):
         """The entries of the state that grow or die out together, which saves the solver steps."""
         return ()
 
+    def sink_names(self) -> tuple[str, ...]:
+        """The entries of the state that cannot go wrong, and so need be solved only if read."""
+        return ()
+
     def counter_names(self) -> tuple[str, ...]:
         """The entries of the state that are running totals, and not people."""
         return ()

@@ -157,7 +157,10 @@ class _OverTime(Recording):
 
     def _instant(self, time: Scalar, now: Counted) -> Instant:
         model = triggers.with_switches(self.model, now.switches).at(time)
-        return Instant(model, time, now.state, now.infections, seen={})
+        # A sink that nothing reads is not solved, and stays as it began.
+        is_whole = now.state.keys() >= set(model.sink_names())
+        state = now.state if is_whole else model.initial_state() | now.state
+        return Instant(model, time, state, now.infections, seen={})
 
     def _followed(self, *, crossing: bool) -> list[Signal]:
         every = dict.fromkeys(signal for _, output in self.outputs for signal in output.signals)
@@ -176,7 +179,8 @@ class _OverTime(Recording):
         return self._signals(self._instant(time, state)) if self.needs(Needs.SIGNALS) else None
 
     def fault(self, time: Scalar, state: Counted) -> Int[Array, ""]:
-        fault = self._instant(time, state).model.on_solution().fault(time, state.state)
+        at = self._instant(time, state)
+        fault = at.model.on_solution().fault(time, at.state)
         if state.switches is None:
             return fault
         return jnp.where(state.switches.chatter(), Status.CHATTERING.value, fault)
@@ -238,13 +242,25 @@ class Trajectory(_OverTime, Problem):
             if output.tallied
         }
         still = jax.tree.map(jnp.zeros_like, state.switches)
-        return Counted(at.model.vector_field(time, at.state), incidence, rates, still)
+        change = at.model.vector_field(time, at.state)
+        return Counted({name: change[name] for name in state.state}, incidence, rates, still)
 
     def initial_state(self) -> Counted:
         start = super().initial_state()._replace(switches=triggers.first_switches(self.model))
-        if start.switches is None:
-            return start
-        return self.switched(jnp.zeros(()), start, start.switches.on < 0)[0]
+        if start.switches is not None:
+            return self.switched(jnp.zeros(()), start, start.switches.on < 0)[0]
+        return _without(self._unread(start, set(self.model.sink_names())), start)
+
+    def _unread(self, start: Counted, names: set[str]) -> set[str]:
+        """The most of these parts of the state on which no output and no other part depends."""
+
+        def wanted(time: Scalar, now: Counted) -> PyTree:
+            outputs = self.report(time, now, None), self.sample(time, now), self.signal(time, now)
+            return outputs, self.fault(time, now), _without(names, self.vector_field(time, now))
+
+        is_read = reads(wanted, jnp.zeros(()), start)[1].state if names else {}
+        unread = {name for name in names if not is_read[name]}
+        return names if unread == names else self._unread(start, unread)
 
     def report(self, time: Scalar, state: Counted, events: Events | None) -> Outputs:
         reported = super().report(time, state, events)
@@ -303,7 +319,8 @@ class Trajectory(_OverTime, Problem):
         if not isinstance(self.model, Epidemic):
             return list(parts.values())
         # A user's model may have states that are not people, and those may have either sign.
-        (are_people,) = reads(lambda y: self.model.at(0.0).people(y), parts)
+        start = self._instant(jnp.zeros(()), state)
+        (are_people,) = reads(lambda y: start.model.people(y), start.state)
         return [parts[name] for name in parts if are_people[name]]
 
     def is_driven(self) -> bool:
@@ -311,7 +328,11 @@ class Trajectory(_OverTime, Problem):
             at = Instant(self.model.at(stage), time, state, seen={})
             return at.model.vector_field(time, state), self._signals(at)
 
-        return reads(field, jnp.zeros(()), jnp.zeros(()), self.initial_state().state)[0]
+        return reads(field, jnp.zeros(()), jnp.zeros(()), super().initial_state().state)[0]
+
+
+def _without(names: set[str], now: Counted) -> Counted:
+    return now._replace(state={name: x for name, x in now.state.items() if name not in names})
 
 
 class WeightedSum(Trajectory):

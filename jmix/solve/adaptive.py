@@ -171,7 +171,7 @@ def attempt(
 
 
 def _field(problem: Problem, start: State, *, called: bool) -> Field:
-    """A step's vector field. Its trickle is that of the start, so a sink's stages are never read."""
+    """A step's vector field. Its trickle is that of the start, so no stage of a sink is read."""
 
     def vector_field(time: Scalar, state: State) -> State:
         return problem.vector_field(time, state)

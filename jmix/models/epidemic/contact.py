@@ -215,15 +215,22 @@ class ContactModel(Protected):
         rates = self.rates()
         recruitment = rates.recruitment
         if recruitment is None:
-            recruitment = rates.removal * rates.population
+            recruitment = self._removed(rates.population)
         recovering = rates.recovery * state["infected"]
         change = {
-            "susceptible": recruitment - incidence - rates.removal * state["susceptible"],
+            "susceptible": recruitment - incidence - self._removed(state["susceptible"]),
             "infected": onsets - (rates.infected_removal + rates.recovery) * state["infected"],
         }
         if self.has_immune_class:
-            return change | {"recovered": recovering - rates.removal * state["recovered"]}
+            return change | {"recovered": recovering - self._removed(state["recovered"])}
         return change | {"susceptible": change["susceptible"] + recovering}
+
+    def _removed(self, people: ByGroup) -> ByGroup:
+        """How many of these uninfected people leave per unit time."""
+        return self.rates().removal * people
+
+    def sink_names(self) -> tuple[str, ...]:
+        return ("recovered",) if self.has_immune_class and self.has_closed_forms else ()
 
     def growing_names(self) -> tuple[str, ...]:
         # Growth that is taken out of only some of the infected costs steps.

@@ -39,12 +39,12 @@ class SEIR(SIR, kind="seir"):
     def vector_field(self, time: Time, state: State) -> State:
         onsets = self.incubation * state["exposed"]
         incidence = self.incidence(time, state)
-        exposed = incidence - onsets - self.removal * state["exposed"]
+        exposed = incidence - onsets - self._removed(state["exposed"])
         return self._change(state, incidence, onsets) | {"exposed": exposed}
 
     def _surviving(self) -> Rate:
         """The share of the exposed who stay to become infectious."""
-        return self.incubation / (self.incubation + self.removal)
+        return self.incubation / (self.incubation + self.rates().removal)
 
     def time_infectious(self) -> Rate:
         return self._surviving() * super().time_infectious()
@@ -52,7 +52,7 @@ class SEIR(SIR, kind="seir"):
     def _linearised(self, exposure: Matrix, leaving: ByGroup, rest: State) -> Square:
         """Over the exposed of each group, and then the infectious."""
         eye = jnp.eye(len(leaving), dtype=leaving.dtype)
-        ending = self._of_the_present(self.incubation + self.removal, rest)
+        ending = self._of_the_present(self.incubation + self.rates().removal, rest)
         return jnp.block([[-ending * eye, exposure], [self.incubation * eye, -leaving * eye]])
 
     def _generations(self, exposure: Matrix, leaving: ByGroup) -> Matrix:

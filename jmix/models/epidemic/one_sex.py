@@ -4,13 +4,15 @@ from collections.abc import Collection
 from dataclasses import KW_ONLY
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jmix.arrays import ByGroup, Matrix, Rate, Time
+from jmix.arrays import ByGroup, Matrix, Rate, Time, is_concrete
 from jmix.models.base import Family, State
 from jmix.models.epidemic.contact import ContactModel, Rates
 from jmix.models.epidemic.groups import OneSex
-from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, option, optional, parameter
+from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, Path, option, optional, parameter, replace
 
 
 class OneSexContact(ContactModel, OneSex):
@@ -29,14 +31,30 @@ class OneSexContact(ContactModel, OneSex):
     has_closed_forms: ClassVar = True
 
     def rates(self) -> Rates:
+        removal = jnp.zeros(()) if self.removal is None else self.removal
         return Rates(
             self.first_population(),
             self.initial_prevalence,
             self.recovery,
-            self.removal,
-            self.removal if self.infected_removal is None else self.infected_removal,
+            removal,
+            removal if self.infected_removal is None else self.infected_removal,
             self.recruitment,
         )
+
+    def prepared(
+        self, until: float, varied: Collection[Path] = (), moved: Collection[Path] = ()
+    ) -> Self:
+        # A removal that stays 0 is left out, and so the recovered do not enter their own equation.
+        model = super().prepared(until, varied, moved)
+        may_change = (
+            ("removal",) in {*varied, *moved} or self._changes("removal") or self._strata.crossed
+        )
+        if may_change or not (self.has_closed_forms and is_concrete(self.removal)):
+            return model
+        return model if np.any(self.removal) else replace(model, {("removal",): None})
+
+    def _removed(self, people: ByGroup) -> ByGroup:
+        return jnp.zeros_like(people) if self.removal is None else super()._removed(people)
 
     def on_solution(self) -> Self:
         # Where those who leave are replaced and all keep mixing, T is constant, and so is p.

@@ -138,6 +138,10 @@ class Tabulated(Epidemic):
     def growing_names(self) -> tuple[str, ...]:
         return self.table.infected
 
+    def sink_names(self) -> tuple[str, ...]:
+        moving = {*self.table.infected, *(flow.source for flow in self.table.transfers)}
+        return (*(name for name in self.table.by_name if name not in moving), *self.table.counters)
+
     def counter_names(self) -> tuple[str, ...]:
         return self.table.counters
 
