@@ -37,8 +37,9 @@ def _reused(size: int) -> np.ndarray:
     spare = _spare.copy()
     taken = (_spare.pop(key, None) for key in spare if spare[key].size == size)
     if (block := next((each for each in taken if each is not None), None)) is None:
-        # A new block takes an old one's place, so that odd sizes cannot pile up.
-        _spare.pop(next(iter(spare), 0), None)
+        # A new block takes the place of one of about its size, so that odd sizes cannot pile up.
+        alike = (key for key in spare if spare[key].size.bit_length() == size.bit_length())
+        _spare.pop(next(alike, 0), None)
         block = _fresh(size)
     # Every view holds on to this array, since it is the first whose base is not an array.
     room = np.frombuffer(block.data, np.uint8)

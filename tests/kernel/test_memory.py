@@ -28,3 +28,10 @@ def test_blocks_of_odd_sizes_do_not_pile_up():
     for rows in range(2**10, 2**10 + 20):
         empty_on_page((rows, 2**7))
     assert len(memory._spare) == 1
+
+
+def test_small_blocks_leave_a_large_one_for_the_next_chunk():
+    empty_on_page((2**13, 2**7))[0] = 7
+    for rows in range(2**10, 2**10 + 20):
+        empty_on_page((rows, 2**7))
+    assert (empty_on_page((2**13, 2**7))[0] == 7).all()
