@@ -10,7 +10,10 @@ about what is likely.
 import abc
 import dataclasses
 import functools
+import itertools
+import math
 import operator
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -20,13 +23,17 @@ from jmix.arrays import namespace
 from jmix.design.entries import Entries, Values, rows_at
 from jmix.design.points import Unit
 from jmix.design.ranges import Range
+from jmix.kernel.exact import for_each
 from jmix.mixing.flows import (
     LEAST_SHARE,
     Flows,
+    Queue,
     Shares,
     centred_affinity,
     least_flows,
     paired_off,
+    queue,
+    side_by_side,
 )
 from jmix.outputs.r0_range import r0_range
 
@@ -39,6 +46,11 @@ _POWERS = (0.7, 8.0)
 _FOR_WEIGHTS = len(_PROMINENCE) + 2
 _LINKED_CORNERS = 64
 _SCALING_ROUNDS = 30
+# The entries of a block of draws from which a kernel repays, and the most that one draw may have.
+_COMPILED_FROM = 2**16
+
+# Corners of the polytope, each as the queues of its rows and of its columns.
+Corners = list[tuple[Queue, Queue]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +79,20 @@ class Side:
         return 2 * self.position[np.argsort(np.argsort(self.risk, kind="stable"))] - 1
 
 
+def _of_one_sex(flows: Flows, share: Shares) -> Values:
+    return centred_affinity((flows + flows.mT) * 0.5, share, share)
+
+
+def _mean(weights: Float[np.ndarray, "*member part"], parts: Iterable[Flows]) -> Flows:
+    terms = (weights[..., number, None, None] * part for number, part in enumerate(parts))
+    return functools.reduce(operator.add, terms)
+
+
+def _one_draw(shared: tuple[Shares, list[Flows]], own: tuple[Values, Corners]) -> Values:
+    (share, parts), (weights, corners) = shared, own
+    return _of_one_sex(_mean(weights, [*parts, *itertools.starmap(side_by_side, corners)]), share)
+
+
 @dataclasses.dataclass(frozen=True)
 class Draws(Range):
     """Whole affinities, each of which is valid at the shares of the two sides."""
@@ -93,8 +119,7 @@ class Draws(Range):
 
     def _affinities(self, flows: Flows) -> Values:
         if self.one_sex:
-            flows = flows + flows.swapaxes(1, 2)
-            flows *= 0.5
+            return _of_one_sex(flows, self.rows.share)
         return centred_affinity(flows, self.rows.share, self.columns.share)
 
     @functools.cached_property
@@ -144,20 +169,27 @@ class Valid(Draws):
         """Those of the two ends."""
         return self._affinities(self.completed(np.array(self._ends)))
 
-    def _own_corners(self, unit: Unit) -> tuple[Flows, Flows]:
+    def _own_corners(self, unit: Unit) -> Iterable[Flows]:
+        return itertools.starmap(side_by_side, self._queues(unit))
+
+    def _queues(self, unit: Unit) -> Corners:
         """Two random orders; and the given order, such as by age, against itself with a gap."""
-        xp, shares = namespace(unit), (self.rows.share, self.columns.share)
-        gap, apart, row_keys, column_keys = xp.split(unit, [1, 2, 2 + len(shares[0])], axis=1)
+        xp, rows, columns = namespace(unit), self.rows.share, self.columns.share
+        gap, apart, row_keys, column_keys = xp.split(unit, [1, 2, 2 + len(rows)], axis=1)
         shifted = (self.columns.position + 0.5 * gap**2 + 0.25 * column_keys) % 1
         if self.one_sex:
             # Groups that lead both queues in the same order keep to themselves.
             column_keys = xp.where(row_keys < 0.6 * apart, row_keys - 1, column_keys)
-        return (
-            paired_off(*shares, row_keys, column_keys),
-            paired_off(*shares, (self.rows.position + 0.125) % 1, shifted),
-        )
+        in_order = queue(rows, (self.rows.position + 0.125) % 1)
+        return [
+            (queue(rows, row_keys), queue(columns, column_keys)),
+            (
+                jax.tree.map(lambda x: xp.broadcast_to(x, row_keys.shape), in_order),
+                queue(columns, shifted),
+            ),
+        ]
 
-    def _weights(self, unit: Unit) -> Float[np.ndarray, "part member"]:
+    def _weights(self, unit: Unit) -> Float[np.ndarray, "member part"]:
         """Weights that sum to 1. The higher the power, the more of the sum falls on one part."""
         xp = namespace(unit)
         power = _POWERS[0] * (_POWERS[1] / _POWERS[0]) ** unit[:, 0]
@@ -168,7 +200,7 @@ class Valid(Draws):
         others = functools.reduce(operator.add, weights[1:])
         far = others * 400 ** (unit[:, 1] / 0.4) / (16 * self.rows.contrast)
         alike = xp.where(unit[:, 1] < 0.4, far, weights[0])
-        return xp.concatenate([alike[None], weights[1:]]) / (alike + others)
+        return (xp.concatenate([alike[None], weights[1:]]) / (alike + others)).T
 
     def _is_exact(self) -> bool:
         """Whether the corners' sums are right to rounding even for the smallest group."""
@@ -181,10 +213,16 @@ class Valid(Draws):
     def flows(self, unit: Unit, entries: Entries) -> Flows:
         for_weights, for_corners = unit[:, :_FOR_WEIGHTS], unit[:, _FOR_WEIGHTS:]
         parts = (*self._ends, self.centre, *self._own_corners(for_corners))
-        flows = namespace(unit).zeros((len(unit), *self.shape))
-        for weight, part in zip(self._weights(for_weights), parts, strict=True):
-            flows += weight[:, None, None] * part
+        flows = _mean(self._weights(for_weights), parts)
         return flows if self._is_exact() else self.completed(flows)
+
+    def sample(self, unit: Unit, entries: Entries) -> Values:
+        cells = math.prod(self.shape)
+        repays = namespace(unit) is np and cells <= _COMPILED_FROM < len(unit) * cells
+        if not (repays and self.one_sex and self._is_exact()):
+            return super().sample(unit, entries)
+        own = self._weights(unit[:, :_FOR_WEIGHTS]), self._queues(unit[:, _FOR_WEIGHTS:])
+        return for_each(_one_draw, (self.rows.share, [*self._ends, self.centre]), own)
 
     def describe(self) -> dict[str, object]:
         return {"draws": "valid"}

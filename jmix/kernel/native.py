@@ -20,6 +20,8 @@ class Processor:
     triple: str
     cpu: str
     features: str
+    # Whether a product and a sum may be rounded as one.
+    fuses: bool = True
 
     @property
     def lanes(self) -> int:
@@ -94,7 +96,7 @@ def compile_object(text: str, target: Processor, *, hastily: bool = False) -> by
     hastily = hastily and len(text) <= _LONGEST_IN_HASTE
     with LOCK:
         processor = machine(target, effort=0 if hastily else 2)
-        module = llvm.parse_assembly(text)
+        module = llvm.parse_assembly(text if target.fuses else text.replace(" contract ", " "))
         module.triple, module.data_layout = target.triple, str(processor.target_data)
         # Combining instructions takes up to half the time, and gains nothing with AVX-512.
         combine = not hastily and "+avx512f" not in target.features

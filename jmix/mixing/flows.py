@@ -9,18 +9,17 @@ valid flows is valid, and the functions here find its corners.
 import numpy as np
 from jaxtyping import Float
 
-from jmix.arrays import namespace
+from jmix.arrays import larger, namespace, smaller
 
 Shares = Float[np.ndarray, "group"]
 Flows = Float[np.ndarray, "*members row column"]
+Queue = tuple[Float[np.ndarray, "*members group"], Float[np.ndarray, "*members group"]]
 
 # A smaller share would be lost in the rounding of a running total.
 LEAST_SHARE = 1e-9
 
 
-def _places(
-    share: Shares, keys: Float[np.ndarray, "*members group"]
-) -> tuple[Float[np.ndarray, "*members group"], Float[np.ndarray, "*members group"]]:
+def queue(share: Shares, keys: Float[np.ndarray, "*members group"]) -> Queue:
     """Where each group begins and ends, when all queue along [0, 1] in the order of their keys."""
     share = np.where(share < LEAST_SHARE, 0, share)
     if namespace(keys) is np:
@@ -52,12 +51,16 @@ def paired_off(
     >>> paired_off(half, np.array([0.75, 0.25]), np.array([0, 1]), np.array([1, 0])).tolist()
     [[0.25, 0.25], [0.5, 0.0]]
     """
-    row_starts, row_ends = _places(rows, row_keys)
-    column_starts, column_ends = _places(columns, column_keys)
-    xp = namespace(row_keys, column_keys)
-    overlap = xp.minimum(row_ends[..., :, None], column_ends[..., None, :])
-    overlap -= xp.maximum(row_starts[..., :, None], column_starts[..., None, :])
-    return np.maximum(overlap, 0, out=overlap) if xp is np else xp.maximum(overlap, 0)
+    return side_by_side(queue(rows, row_keys), queue(columns, column_keys))
+
+
+def side_by_side(rows: Queue, columns: Queue) -> Flows:
+    """How far each group of one queue stands beside each of the other."""
+    least, most = (
+        (np.minimum, np.maximum) if namespace(*rows, *columns) is np else (smaller, larger)
+    )
+    ends = least(rows[1][..., :, None], columns[1][..., None, :])
+    return most(ends - most(rows[0][..., :, None], columns[0][..., None, :]), 0)
 
 
 def least_flows(cost: Flows, share: Shares, links: Flows) -> Flows:
@@ -96,7 +99,5 @@ def rescaled(flows: Flows, rows: Shares, columns: Shares) -> Flows:
 
 def centred_affinity(flows: Flows, rows: Shares, columns: Shares) -> Flows:
     """phi = X / (s s') - 1, which gives these flows with R = V = 1. It is -1 for an empty group."""
-    by_chance = np.outer(rows, columns)
-    affinity = flows * np.divide(1, by_chance, out=np.zeros_like(by_chance), where=by_chance > 0)
-    affinity -= 1
-    return affinity
+    xp, by_chance = namespace(rows, columns), rows[:, None] * columns
+    return flows * xp.where(by_chance > 0, 1 / xp.where(by_chance > 0, by_chance, 1), 0) - 1

@@ -1,6 +1,7 @@
 """Draws over all valid mixing and near a given one."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jmix
 from jmix.design.draws import Side, Valid
+from jmix.kernel.exact import for_each
 from jmix.outputs.r0_range import r0_range
 
 VALID, NEAR = {"draws": "valid"}, {"draws": "near", "spread": 0.3}
@@ -100,6 +102,21 @@ def test_members_stay_valid_and_depend_on_their_index_alone(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.slow_except("5")
+@pytest.mark.parametrize("groups", [2, 5, 16, 85])
+def test_the_kernel_draws_what_numpy_does_to_the_last_bit(groups):
+    random = np.random.default_rng(groups)
+    share = random.uniform(0.2, 1, groups) * (np.arange(groups) != 2)
+    side = Side(share / share.sum(), random.uniform(1, 20, groups))
+    draws = Valid(side, side, True)
+    unit = random.random((2**16 // groups**2 + 1, draws.width(None)))
+    with mock.patch("jmix.design.draws.for_each", wraps=for_each) as kernel:
+        in_halves = [draws.sample(half, None) for half in np.array_split(unit, 2)]
+        assert not kernel.called
+        assert_array_equal(draws.sample(unit, None), np.concatenate(in_halves))
+        assert kernel.called
+
+
 def test_the_summary_says_that_a_box_reaches_only_a_part():
     summary = jmix.summarise(jmix.run(study({"uniform": [0, 1]})))
     assert "only a part of that range" in summary
