@@ -206,9 +206,10 @@ def _scan(g: Graph, equation: JaxprEqn, *args: Node) -> Sequence[Node]:
     # Spelling the turns out makes an index that follows the counter a constant.
     indexes = length <= MOST_CASES and re.search(r"dynamic_|gather|scatter", str(body))
     if not (inputs or outputs or indexes):
+        # All lanes count alike, so none has to keep its old values.
         return g.loop(
             [g.constant(0), *state],
-            lambda now: g.map("lt", now[0], length),
+            lambda now: g.map("any_lane", g.map("lt", now[0], length)),
             lambda now: [g.map("add", now[0], 1), *_evaluate(g, body, [*constants, *now[1:]])],
         )[1:]
     if not 0 < length <= MOST_CASES:
