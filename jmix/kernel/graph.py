@@ -321,9 +321,7 @@ class Graph:
         """Results that are computed from the operands only if some lane wants them."""
         if all(node.op == "constant" or node in operands for node in results):
             return list(results)
-        args = (wanted, *operands)
-        loops = frozenset().union(*(arg.loops for arg in args))
-        return self._results(Node("guard", args, (), tuple(results), loops), results)
+        return self._results(self._node("guard", (wanted, *operands), (), tuple(results)), results)
 
     def call(
         self, key: Hashable, body: Callable[[list[Node]], list[Node]], operands: Sequence[Node]
