@@ -116,7 +116,7 @@ def known_symmetric(matrix: Matrix) -> Matrix:
 @_traced_once
 def not_negative(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Lift rounding errors below 0 to 0, and leave the gradient as it was."""
-    return values - jax.lax.stop_gradient(jnp.minimum(values, 0))
+    return values - jax.lax.stop_gradient(smaller(values, 0))
 
 
 def nan_unless(valid: ArrayLike, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

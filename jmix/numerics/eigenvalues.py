@@ -15,16 +15,28 @@ negative entry and products with it sharpen v, however small the gap to the next
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmix.arrays import Flag, Scalar, choose, full_products, nan_unless, slack
-from jmix.numerics.linear import Square, inverse, inverse_in_order
+from jmix.arrays import (
+    Flag,
+    Scalar,
+    choose,
+    full_products,
+    greatest_number,
+    larger,
+    least_number,
+    nan_unless,
+    slack,
+)
+from jmix.numerics.linear import Square, inverse, inverse_in_order, solver_in_order
 
 Vector = Float[Array, "n"]
+Product = Callable[[Vector], Vector]
 
 # From this size, a few dozen products with a vector cost less than a few inverses.
 _LARGE = 12
@@ -48,15 +60,15 @@ def _eye(matrix: Square) -> Square:
 def _lifted(matrix: Square) -> tuple[Square, Scalar]:
     """A + cI, with the least c that leaves no negative entry but for rounding, and c."""
     lift = -jnp.minimum(jnp.min(jnp.diagonal(matrix)), 0)
-    return jnp.maximum(matrix + _eye(matrix) * lift, 0), lift
+    return larger(0, matrix + _eye(matrix) * lift), lift
 
 
-def _sharpened(matrix: Square, bounds: _Bounds, step: Square, products: int) -> _Bounds:
+def _sharpened(matrix: Square, bounds: _Bounds, step: Product, products: int) -> _Bounds:
     """The bounds after so many products of their vector with `step`."""
     least = jnp.finfo(matrix.dtype).tiny ** 0.5
 
     def multiply(_: Array, vector: Vector) -> Vector:
-        image = step @ (vector + least)
+        image = step(vector + least)
         return image * (1 / jnp.sum(image))
 
     vector = jax.lax.fori_loop(0, products, multiply, bounds.vector)
@@ -78,7 +90,7 @@ def _without_dead_ends(matrix: Square) -> Square:
 
     everyone = jnp.ones(len(matrix), matrix.dtype)
     alive, _ = jax.lax.while_loop(lambda carry: carry[1], prune, (everyone, jnp.array(True)))
-    return matrix * jnp.maximum(alive, _eye(matrix))
+    return matrix * larger(alive, _eye(matrix))
 
 
 @jax.jit
@@ -97,14 +109,14 @@ def _spectral_radius(matrix: Square) -> Scalar:
     def invert(bounds: _Bounds) -> _Bounds:
         low, high, turns = bounds.low, bounds.high, bounds.turns
         trial = jnp.where(turns < _QUICK_ROUNDS, high - tolerance(high) / 2, (low + high) / 2)
-        resolvent, pivot = inverse_in_order(trial * _eye(matrix) - matrix)
+        resolvent, pivot = solver_in_order(trial * _eye(matrix) - matrix)
         bounds = bounds._replace(
             low=jnp.where(pivot <= 0, trial, low), high=jnp.where(pivot > 0, trial, high)
         )
         sharper = sharpened(bounds, resolvent, 6 + size // 8, 1 + size // 48, 100)
         return choose(pivot > 0, sharper, bounds._replace(turns=turns + 1))
 
-    def sharpened(bounds: _Bounds, step: Square, few: int, least: int, pace: int) -> _Bounds:
+    def sharpened(bounds: _Bounds, step: Product, few: int, least: int, pace: int) -> _Bounds:
         """Products go on while they cost less than an inverse, which is worth about n of them.
 
         Eight must narrow the gap by exp(pace / n), once `least` such turns have found the pace.
@@ -125,7 +137,7 @@ def _spectral_radius(matrix: Square) -> Scalar:
 
     zero = jnp.zeros_like(norm)
     bounds = _Bounds(diagonal, norm, jnp.ones(size, matrix.dtype), norm, zero)
-    bounds = sharpened(bounds, matrix, 4, 3, 200)
+    bounds = sharpened(bounds, matrix.__matmul__, 4, 3, 200)
     bounds = jax.lax.while_loop(
         lambda bounds: apart(bounds) & (bounds.turns < _MOST_ROUNDS),
         invert,
@@ -148,8 +160,9 @@ def leading_eigenvalue(matrix: Square) -> Scalar:
     2.0000
     """
     lifted, lift = _lifted(matrix)
-    lowest = jnp.min(matrix + _eye(matrix) * lift)
-    value = nan_unless(lowest >= -slack(matrix) * jnp.max(lifted), _spectral_radius(lifted) - lift)
+    # The radius is NaN if any entry is.
+    lowest, highest = least_number(matrix + _eye(matrix) * lift), greatest_number(lifted)
+    value = nan_unless(lowest >= -slack(matrix) * highest, _spectral_radius(lifted) - lift)
     return jnp.where(jnp.any(matrix == jnp.inf), jnp.inf, value)
 
 

@@ -1,7 +1,7 @@
 """Linear systems."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -134,6 +134,29 @@ def inverse_in_order(matrix: Square, width: int | None = None) -> tuple[Square, 
     table = jnp.pad(matrix, (0, spare)) + jnp.diag(jnp.arange(size + spare) >= size)
     table, pivot = jax.lax.fori_loop(0, len(table) // width, eliminate, (table, eye[0, 0]))
     return table[:size, :size], pivot
+
+
+def solver_in_order(
+    matrix: Square, blocks: int | None = None
+) -> tuple[Callable[[Float[Array, "n"]], Float[Array, "n"]], Scalar]:
+    """As `inverse_in_order`, but it gives a function that multiplies by the inverse.
+
+    That inverts only the pivots of an elimination in a few `blocks`: two fifths of the work.
+    """
+    blocks = blocks or (1 if len(matrix) < _BY_BLOCKS else 4)
+    width = len(matrix) // blocks
+    corner, pivot = inverse_in_order(matrix[:width, :width])
+    if blocks == 1:
+        return corner.__matmul__, pivot
+    beside, below = corner @ matrix[:width, width:], matrix[width:, :width]
+    others, later = solver_in_order(matrix[width:, width:] - below @ beside, blocks - 1)
+
+    def multiply(vector: Float[Array, "n"]) -> Float[Array, "n"]:
+        first = corner @ vector[:width]
+        rest = others(vector[width:] - below @ first)
+        return jnp.concatenate([first - beside @ rest, rest])
+
+    return multiply, jnp.where(pivot > 0, later, pivot)
 
 
 def solve_singular(
