@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from zarr.buffer.cpu import Buffer
 from jmix.errors import InputError, warn
 from jmix.files.atomic import read_file
 from jmix.files.paths import local_path
+from jmix.store.arrays import Read, read_directly
 from jmix.store.bands import with_bands
 from jmix.store.chunks import Chunks
 from jmix.store.layout import COPY_AGAIN, ROOT, Layout, find_layout, read_layout
@@ -57,7 +58,7 @@ class _Checked:
 class _Buffers(Mapping[str, Buffer]):
     """Files in the form that zarr's store in memory takes."""
 
-    def __init__(self, layout: Layout, read: Callable[[str], bytes | None]) -> None:
+    def __init__(self, layout: Layout, read: Read) -> None:
         self._listed, self._read = layout.files, read
 
     def __getitem__(self, key: str) -> Buffer:
@@ -72,7 +73,7 @@ class _Buffers(Mapping[str, Buffer]):
         return len(self._listed)
 
 
-def open_files(layout: Layout, read: Callable[[str], bytes | None]) -> xr.Dataset:
+def open_files(layout: Layout, read: Read) -> xr.Dataset:
     """The zarr store whose files `read` gives, as a Dataset that loads nothing until asked."""
     buffers: Any = _Buffers(layout, read)
     result = _open(zarr.storage.MemoryStore(buffers, read_only=True))
@@ -105,7 +106,7 @@ def open_chunks(chunks: Chunks) -> xr.Dataset:
     if doubt := next(filter(None, map(chunks.doubt, whole)), None):
         cause = f"{doubt} and may be damaged, and there is no checksum to tell"
         warn(f"{folder}: {cause}. {_AGAIN} to make sure.")
-    result = with_bands(open_files(chunks.layout, read))
+    result = with_bands(read_directly(open_files(chunks.layout, read), chunks.layout, read))
     return with_runs(result, [run for run in runs.values() if run])
 
 
