@@ -255,8 +255,10 @@ class Trajectory(_OverTime, Problem):
         """The most of these parts of the state on which no output and no other part depends."""
 
         def wanted(time: Scalar, now: Counted) -> PyTree:
-            outputs = self.report(time, now, None), self.sample(time, now), self.signal(time, now)
-            return outputs, self.fault(time, now), _without(names, self.vector_field(time, now))
+            # This class's own report adds only what it finds from the field and the signals.
+            outputs = _OverTime.report(self, time, now, None), self.sample(time, now)
+            change = _without(names, self.vector_field(time, now))
+            return outputs, change, self.signal(time, now), self.fault(time, now)
 
         is_read = reads(wanted, jnp.zeros(()), start)[1].state if names else {}
         unread = {name for name in names if not is_read[name]}
