@@ -30,6 +30,19 @@ def test_a_result_opens_with_plain_xarray(tmp_path):
     xr.testing.assert_equal(jmix.run(json.loads(result.attrs["spec"])), result.load())
 
 
+def test_any_selection_reads_as_it_does_through_zarr(tmp_path):
+    ours = jmix.run(SPEC, tmp_path / "r.zarr", chunk_size=64, shard=(0, 2))
+    theirs = xr.open_zarr(tmp_path / "r.zarr", chunks=None)
+    paired = {name: xr.DataArray([1, 0, 1], dims="pair") for name in ("member", "group")}
+    members = [-1, 64, slice(None), slice(0), slice(60, 260), slice(None, None, -7), [], [3] * 64]
+    groups = [{}, {"group": 1}, {"group": 0, "partner_group": [1, 0]}]
+    chosen = [{"member": m} | g for m in [*members, [299, 5, 5, 130, -170]] for g in groups]
+    for selection in [*chosen, paired]:
+        xr.testing.assert_equal(ours.isel(selection), theirs.isel(selection))
+    ours["r0"][0] = 7
+    assert ours["r0"][0] == 7 != theirs["r0"][0]
+
+
 def test_members_not_yet_computed_never_read_as_solved(tmp_path):
     part = jmix.run(SPEC, tmp_path / "r.zarr", chunk_size=100, shard=(1, 3))
     waiting = np.r_[0:100, 200:300]
