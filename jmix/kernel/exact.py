@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from jmix.kernel import native
 from jmix.kernel.cpu import Kernel
@@ -27,7 +27,7 @@ def _kernel(layout: MemberLayout) -> Kernel:
 
 
 def for_each(
-    function: Callable[..., Float[Array, "*shape"]],
+    function: Callable[..., Float[ArrayLike, "*shape"]],
     shared: PyTree[np.ndarray],
     own: PyTree[np.ndarray],
 ) -> Float[np.ndarray, "member *shape"]:

@@ -43,10 +43,11 @@ class Body:
 class Function:
     """A function under construction. Its argument `%work` points to scratch memory."""
 
-    # The most elements, and the most terms of a reduction, that are spelled out. Found by timing.
-    unrolled_elements, unrolled_terms = 12, 128
+    # The most terms of a reduction that are spelled out. Found by timing.
+    unrolled_terms = 128
 
-    def __init__(self, lanes: int, precision: DTypeLike = np.float64) -> None:
+    def __init__(self, lanes: int, precision: DTypeLike, unrolled_elements: int) -> None:
+        self.unrolled_elements = unrolled_elements
         self.lanes, self.precision = lanes, np.dtype(precision)
         bits = 8 * self.precision.itemsize
         self.real = "double" if bits == 64 else "float"

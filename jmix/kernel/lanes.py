@@ -18,14 +18,17 @@ def write_kernel(program: Program, layout: MemberLayout, saves: int, target: Pro
     """Trace a program and wrap it in the loop. `saves` is the number of saved times."""
     graph = Graph(target.most_inlined)
     driver = _OnCpu(graph, program, layout, saves)
-    # A vector holds twice as many members in float32.
-    times = 8 // graph.precision.itemsize
-    source = driver.source(Function(times * target.lanes, graph.precision), target.accumulators)
+
+    def source_with(lanes: int) -> Source:
+        # A vector holds twice as many members in float32.
+        lanes *= 8 // graph.precision.itemsize
+        function = Function(lanes, graph.precision, target.unrolled_elements)
+        return driver.source(function, target.accumulators)
+
+    source = source_with(target.lanes)
     carried = sum(node.size for node in driver.progress)
     lanes = target.lanes_for(source.scratch, carried, has_subroutines=driver.f.has_subroutines)
-    if lanes == target.lanes:
-        return source
-    return driver.source(Function(times * lanes, graph.precision), target.accumulators)
+    return source if lanes == target.lanes else source_with(lanes)
 
 
 class _OnCpu(Driver):

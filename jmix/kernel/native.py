@@ -10,7 +10,8 @@ import llvmlite.binding as llvm
 
 # LLVM's global state is not safe to use from two threads.
 LOCK = threading.Lock()
-_LONGEST_IN_HASTE = 2**21
+# In characters of text.
+_SHORT, _LONGEST_IN_HASTE = 600_000, 2**21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Processor:
         With 16 registers its operands go through memory anyway, and a call keeps the code short.
         """
         return 60 if "+avx512f" in self.features else 0
+
+    @property
+    def unrolled_elements(self) -> int:
+        """The most elements of an array that are spelled out. More would spill the registers."""
+        return 12 if "+avx512f" in self.features else 7
 
     @property
     def accumulators(self) -> int:
@@ -98,8 +104,8 @@ def compile_object(text: str, target: Processor, *, hastily: bool = False) -> by
         processor = machine(target, effort=0 if hastily else 2)
         module = llvm.parse_assembly(text if target.fuses else text.replace(" contract ", " "))
         module.triple, module.data_layout = target.triple, str(processor.target_data)
-        # Combining instructions takes up to half the time, and gains nothing with AVX-512.
-        combine = not hastily and "+avx512f" not in target.features
+        # Combining instructions takes up to half the time, and gains only in short code for AVX2.
+        combine = not hastily and "+avx512f" not in target.features and len(text) <= _SHORT
         tidy(module, processor, llvm.create_new_module_pass_manager(), combine=combine)
         return processor.emit_object(module)
 

@@ -29,11 +29,9 @@ _WARP = 32
 class Thread(Function):
     """A function whose vectors are plain numbers."""
 
-    # A loop's counter cannot name a register, so more is spelled out than on a CPU.
-    unrolled_elements, unrolled_terms = 64, 128
-
     def __init__(self, precision: np.dtype) -> None:
-        super().__init__(1, precision)
+        # A loop's counter cannot name a register, so more is spelled out than on a CPU.
+        super().__init__(1, precision, unrolled_elements=64)
         self.vector, self.mask, self.integers = self.real, "i1", f"i{8 * precision.itemsize}"
         self._alignment, self._overload = precision.itemsize, f"f{8 * precision.itemsize}"
         self._room = _SHARED // precision.itemsize
