@@ -254,15 +254,19 @@ class Trajectory(_OverTime, Problem):
     def _unread(self, start: Counted, names: set[str]) -> set[str]:
         """The most of these parts of the state on which no output and no other part depends."""
 
-        def wanted(time: Scalar, now: Counted) -> PyTree:
+        def outputs(time: Scalar, now: Counted) -> tuple[Outputs, Outputs]:
             # This class's own report adds only what it finds from the field and the signals.
-            outputs = _OverTime.report(self, time, now, None), self.sample(time, now)
-            change = _without(names, self.vector_field(time, now))
-            return outputs, change, self.signal(time, now), self.fault(time, now)
+            return _OverTime.report(self, time, now, None), self.sample(time, now)
 
-        is_read = reads(wanted, jnp.zeros(()), start)[1].state if names else {}
-        unread = {name for name in names if not is_read[name]}
-        return names if unread == names else self._unread(start, unread)
+        def others(time: Scalar, now: Counted) -> tuple[Counted, Int[Array, ""]]:
+            return _without(names, self.vector_field(time, now)), self.fault(time, now)
+
+        # The quickest to trace come first, since they often settle it.
+        for reader in (self.signal, outputs, others) if names else ():
+            is_read = reads(reader, jnp.zeros(()), start)[1].state
+            if (unread := {name for name in names if not is_read[name]}) != names:
+                return self._unread(start, unread)
+        return names
 
     def report(self, time: Scalar, state: Counted, events: Events | None) -> Outputs:
         reported = super().report(time, state, events)
