@@ -187,7 +187,7 @@ def _reciprocal(
     key: str, table: Table, people: np.ndarray, names: tuple[str, ...] | None
 ) -> tuple[Flows, tuple[str, ...]]:
     """The table made reciprocal, with its reader's doubts and how far it moved."""
-    # Only a spec with contacts pays for loading the sparse matrices of diaries.
+    # Only a spec with contacts pays for loading the readers of surveys.
     from jmix.surveys.reading import read_survey
 
     names = names or tuple(map(str, range(len(people))))

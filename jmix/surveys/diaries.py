@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
+import scipy  # It loads its sparse matrices only when they are used.
 from jaxtyping import Float, Int
 
 # How many weights of resampled participants to hold at a time.
@@ -21,7 +21,7 @@ class Diaries:
 
     group: Int[np.ndarray, "participant"]
     weight: Float[np.ndarray, "participant"]
-    contacts: scipy.sparse.csr_array  # participant, group
+    contacts: "scipy.sparse.csr_array"  # participant, group
 
     @property
     def size(self) -> int:
@@ -64,7 +64,7 @@ class Diaries:
 
     def _by_group(
         self,
-    ) -> Iterator[tuple[int, Float[np.ndarray, "person"], scipy.sparse.csr_array]]:
+    ) -> Iterator[tuple[int, Float[np.ndarray, "person"], "scipy.sparse.csr_array"]]:
         for group in np.unique(self.group):
             people = np.flatnonzero(self.group == group)
             yield group, self.weight[people], self.contacts[people]

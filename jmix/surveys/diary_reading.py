@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
+import scipy  # It loads its sparse matrices only when they are used.
 from jaxtyping import Float, Int
 
 from jmix.errors import InputError, check_choice, suggest, warn
@@ -233,7 +233,7 @@ def _of_one_wave(people: Records, met: Records, wave: str | None, wanted: Sequen
 
 def _contacts(
     reporter: Int[np.ndarray, "contact"], ages: Ages, limits: list[float], people: int
-) -> scipy.sparse.csr_array:
+) -> "scipy.sparse.csr_array":
     """Each participant's contacts with each band."""
     # A complex number holds both ends, so that each different age is shared out only once.
     codes, distinct = pd.factorize(ages.low + 1j * np.minimum(ages.high, 1e9))

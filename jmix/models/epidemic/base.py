@@ -181,7 +181,7 @@ class Epidemic(Flow):
         rules = [self.transmission_rules()[name] for name in self.unknowns()]
         return max(0.0, *(rule.low for rule in rules)), min(rule.high for rule in rules)
 
-    def with_transmission(self, value: Scalar | None = None) -> Self:
+    def with_transmission(self, value: GivenNumbers | None = None) -> Self:
         """The model with this value for its unknowns, in place of `r0`.
 
         Without a value it takes a stand-in, for questions that do not depend on transmission.
@@ -190,7 +190,7 @@ class Epidemic(Flow):
             return self
         if value is None:
             low, high = self.transmission_range()
-            value = jnp.asarray(min(max(0.0625, low), high))
+            value = np.asarray(min(max(0.0625, low), high))
         return replace(self, {("r0",): None} | {(name,): value for name in unknowns})
 
     def calibrated(self) -> Self:
