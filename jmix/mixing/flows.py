@@ -6,6 +6,8 @@ columns (and, for one sex, are symmetric). So the valid flows form a polytope, a
 valid flows is valid, and the functions here find its corners.
 """
 
+from typing import cast
+
 import numpy as np
 from jaxtyping import Float
 
@@ -60,7 +62,7 @@ def side_by_side(rows: Queue, columns: Queue) -> Flows:
         (np.minimum, np.maximum) if namespace(*rows, *columns) is np else (smaller, larger)
     )
     ends = least(rows[1][..., :, None], columns[1][..., None, :])
-    return most(ends - most(rows[0][..., :, None], columns[0][..., None, :]), 0)
+    return cast(Flows, most(ends - most(rows[0][..., :, None], columns[0][..., None, :]), 0))
 
 
 def least_flows(cost: Flows, share: Shares, links: Flows) -> Flows:

@@ -20,7 +20,8 @@ def read_directly(result: xr.Dataset, layout: Layout, read: Read) -> xr.Dataset:
     for name in layout.arrays:
         variable, stored = result.variables[layout.names[name]], _Stored(layout, name, read)
         if (variable.shape, variable.dtype) == (stored.shape, stored.dtype):
-            variable.data = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(stored))
+            lazy = indexing.LazilyIndexedArray(stored)
+            variable.data = indexing.CopyOnWriteArray(lazy)  # type: ignore[arg-type]
     return result
 
 
