@@ -12,7 +12,17 @@ from jmix.arrays import ByGroup, Matrix, Rate, Time, is_concrete
 from jmix.models.base import Family, State
 from jmix.models.epidemic.contact import ContactModel, Rates
 from jmix.models.epidemic.groups import OneSex
-from jmix.parameters import BY_GROUP, BY_PAIR, NUMBER, Path, option, optional, parameter, replace
+from jmix.parameters import (
+    BY_GROUP,
+    BY_PAIR,
+    NUMBER,
+    SPEC_NAMES,
+    Path,
+    option,
+    optional,
+    parameter,
+    replace,
+)
 
 
 class OneSexContact(ContactModel, OneSex):
@@ -49,7 +59,7 @@ class OneSexContact(ContactModel, OneSex):
         may_change = (
             ("removal",) in {*varied, *moved} or self._changes("removal") or self._strata.crossed
         )
-        if may_change or not (self.has_closed_forms and is_concrete(self.removal)):
+        if may_change or not (type(self) in SPEC_NAMES and is_concrete(self.removal)):
             return model
         return model if np.any(self.removal) else replace(model, {("removal",): None})
 
