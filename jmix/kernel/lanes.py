@@ -13,6 +13,9 @@ from jmix.kernel.ir import Buffer, Function
 from jmix.kernel.native import Processor
 from jmix.kernel.program import MemberLayout, Program
 
+# The most numbers that a waiting member may hold. Each takes scratch memory twice over.
+_MOST_QUEUED = 2**17
+
 
 def write_kernel(program: Program, layout: MemberLayout, saves: int, target: Processor) -> Source:
     """Trace a program and wrap it in the loop. `saves` is the number of saved times."""
@@ -51,10 +54,12 @@ class _OnCpu(Driver):
 
     def _share(self, nodes: Sequence[Node]) -> None:
         self.emitter.compute(nodes)
-        # Without steps, all lanes finish together.
         wanted = [*self.fixed, *self.start, *invariants(nodes_of(self.reports), self.stepping)]
-        sources = [node.args[0] if node.op == "take" else node for node in wanted if self.progress]
+        sources = [node.args[0] if node.op == "take" else node for node in wanted]
         own = [node for node in sources if REFILLING in node.loops and node.op != "variable"]
+        # Without steps, all lanes finish together.
+        if not self.progress or sum(node.size for node in own) > _MOST_QUEUED:
+            own = []
         self.waiting, self.prepared = ({x: self.f.buffer(x.size) for x in own} for _ in range(2))
 
     def _take_member(self, lane: str) -> str:
