@@ -18,7 +18,7 @@ CHAINS, TURNS = 12, 10**7
 
 def peak_flops(threads: int) -> float:
     """Float64 operations a second, from independent multiply-adds in registers."""
-    f = Function(native.host().lanes)
+    f = Function(native.host().lanes, np.float64, CHAINS)
     sums, factor = f.buffer(CHAINS), f.splat("%x")
     for chain in range(CHAINS):
         f.store(sums, chain, f.number(chain))
